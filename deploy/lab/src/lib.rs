@@ -1,0 +1,1 @@
+//! Demo and testbed for bmsc and ue-agent.

@@ -1,0 +1,1 @@
+//! The device sidecar: moves its downlink between unicast and multicast without losing a frame.
