@@ -1,5 +1,7 @@
 //! MCPTT wire formats and state machines, with no sockets, clock or threads.
 
+pub mod amr;
+pub mod body;
 pub mod id;
 pub mod terms;
 pub mod tmgi;
