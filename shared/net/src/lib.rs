@@ -1,1 +1,8 @@
 //! What bmsc and ue-agent need of the operating system: SIP, UDP, multicast, files and telemetry.
+
+pub mod config;
+pub mod http;
+pub mod interface;
+pub mod multicast;
+pub mod telemetry;
+pub mod udp;
