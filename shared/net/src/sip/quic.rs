@@ -34,6 +34,8 @@ const IDLE_TIMEOUT_MS: u32 = 15_000;
 const LINGER: Duration = Duration::from_millis(250);
 /// The time for connections to let go of a socket that the endpoint has given up.
 const HANDOVER: Duration = Duration::from_millis(10);
+/// How long a request that is only partly here holds back later ones, to keep CSeq in order.
+const ORDER_WAIT: Duration = Duration::from_millis(500);
 /// Unread and unacknowledged bytes on one connection, each way.
 const WINDOW: u32 = 4 * MAX_MESSAGE as u32;
 
@@ -46,6 +48,8 @@ fn transport(keep_alive: Option<Duration>) -> Arc<TransportConfig> {
         .receive_window(WINDOW.into())
         .stream_receive_window(WINDOW.into())
         .send_window(WINDOW.into())
+        // Taking turns would let a short request overtake a longer one with a lower CSeq.
+        .send_fairness(false)
         .mtu_discovery_config(None)
         .initial_rtt(Duration::from_millis(100))
         .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
@@ -198,7 +202,10 @@ fn peer_of(
 async fn serve(core: &Arc<Core>, connection: &Connection, peer: &Peer) {
     let accepting = async {
         while let Ok((send, receive)) = connection.accept_bi().await {
-            core.start(read_request(core.clone(), peer.clone(), send, receive));
+            let mut reading = Box::pin(read_request(core.clone(), peer.clone(), send, receive));
+            if timeout(ORDER_WAIT, &mut reading).await.is_err() {
+                core.spawn(reading);
+            }
         }
     };
     tokio::select! {
