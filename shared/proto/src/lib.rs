@@ -2,9 +2,15 @@
 
 pub mod amr;
 pub mod body;
+pub mod deadline;
+pub mod delivery;
 pub mod id;
+mod sequencer;
+pub mod server;
 pub mod terms;
 pub mod tmgi;
+pub mod ue;
+pub mod wire;
 
 pub use id::{Domain, GroupId, Priority, Ssrc, UserId};
 pub use tmgi::Tmgi;
