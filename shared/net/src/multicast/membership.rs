@@ -74,6 +74,18 @@ impl Membership {
         }
     }
 
+    /// What is waiting now, if anything. A flood from other sources can hide it.
+    pub fn try_recv(&self, buffer: &mut [u8]) -> io::Result<Option<Received>> {
+        const MAX_SKIPPED: usize = 256;
+        for _ in 0..MAX_SKIPPED {
+            match self.socket.try_recv(buffer)? {
+                Some(received) if !self.wants(received) => {}
+                found => return Ok(found),
+            }
+        }
+        Ok(None)
+    }
+
     fn wants(&self, received: Received) -> bool {
         let (Received::Packet { from, .. } | Received::Oversized { from }) = received;
         self.source.is_none_or(|source| source == from.ip())

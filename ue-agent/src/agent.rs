@@ -1,0 +1,203 @@
+//! Starts an agent, and stops it in good order.
+
+use std::io;
+use std::net::SocketAddr;
+use std::ops::Deref;
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
+
+use mcptt_net::config::Security;
+use mcptt_net::interface::any_address_for;
+use mcptt_net::sip::{self, Endpoint, Requests};
+use mcptt_net::telemetry::Drops;
+use mcptt_net::tls::Trust;
+use mcptt_net::udp::{Dscp, Socket};
+use mcptt_proto::UserId;
+use tokio::net::TcpListener;
+use tokio::sync::{Notify, watch};
+use tokio::task::JoinHandle;
+use tokio::time::{Instant, timeout};
+
+use crate::audio::Recorder;
+use crate::bearers::Bearers;
+use crate::config::BadSetting;
+use crate::context::{Context, Radio, lock};
+use crate::group::{Command, GroupHandle};
+use crate::registration::Registration;
+use crate::{Config, Handle, http};
+
+/// The time for connections to close, once the server has been told.
+const CLOSING: Duration = Duration::from_millis(200);
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error(transparent)]
+    Setting(#[from] BadSetting),
+    #[error("{key}: {cause}")]
+    Open { key: &'static str, cause: String },
+    #[error(transparent)]
+    Sip(#[from] sip::Error),
+}
+
+fn cannot_open(key: &'static str) -> impl FnOnce(io::Error) -> StartError {
+    move |error| StartError::Open { key, cause: error.to_string() }
+}
+
+/// A running agent, which is also its own [`Handle`]. Dropped, it shuts down in the background.
+#[derive(Debug)]
+pub struct Agent {
+    handle: Handle,
+    http_address: Option<SocketAddr>,
+    /// Dropping it is the order to stop.
+    running: watch::Sender<()>,
+    task: JoinHandle<()>,
+}
+
+impl Agent {
+    /// Opens the local sockets and returns; the server is reached in the background.
+    pub async fn start(config: Config) -> Result<Self, StartError> {
+        let (user, groups) = config.check()?;
+        refuse_unsupported(&config)?;
+        let listener = match config.http.listen {
+            Some(address) => Some(listen(address).await?),
+            None => None,
+        };
+        let rtp_in = config.audio.rtp_in.map(|address| Socket::bind(address, Dscp::VOICE));
+        let rtp_in = rtp_in.transpose().map_err(cannot_open("audio.rtp_in"))?;
+        let (context, requests) = open_context(config, user)?;
+        lock(&context.groups).extend(groups.into_iter().map(|id| GroupHandle::spawn(&context, id)));
+
+        let (handle, running) = (Handle::new(context, rtp_in), watch::Sender::new(()));
+        let http_address = listener.as_ref().map(|(_, address)| *address);
+        let server = listener.map(|(listener, address)| {
+            tracing::info!(user = %handle.context.user, "HTTP API on http://{address}");
+            let router = http::router(handle.clone(), address);
+            tokio::spawn(mcptt_net::http::serve(listener, router, stopped(&running)))
+        });
+        let task = tokio::spawn(run(handle.clone(), requests, server, stopped(&running)));
+        Ok(Self { handle, http_address, running, task })
+    }
+
+    pub fn handle(&self) -> Handle {
+        self.handle.clone()
+    }
+
+    pub fn http_address(&self) -> Option<SocketAddr> {
+        self.http_address
+    }
+
+    /// Leaves every call, logs off and finishes the recordings, within two seconds.
+    pub async fn shutdown(self) {
+        drop(self.running);
+        let _ = self.task.await;
+    }
+}
+
+impl Deref for Agent {
+    type Target = Handle;
+
+    fn deref(&self) -> &Handle {
+        &self.handle
+    }
+}
+
+fn refuse_unsupported(config: &Config) -> Result<(), BadSetting> {
+    if config.security == Security::Secure {
+        let cause = "this version has no secure mode, which is the default; set `security: open`";
+        return Err(BadSetting::new("security", cause));
+    }
+    if config.off_network.is_some() {
+        let cause = "this version has no off-network mode; remove the key and give a server";
+        return Err(BadSetting::new("off_network", cause));
+    }
+    Ok(())
+}
+
+async fn listen(address: SocketAddr) -> Result<(TcpListener, SocketAddr), StartError> {
+    let bound = TcpListener::bind(address).await.and_then(|listener| {
+        let address = listener.local_addr()?;
+        Ok((listener, address))
+    });
+    bound.map_err(|error| StartError::Open {
+        key: "http.listen",
+        cause: format!("cannot listen on {address}: {error}"),
+    })
+}
+
+fn open_context(config: Config, user: UserId) -> Result<(Arc<Context>, Requests), StartError> {
+    let trust = match &config.ca {
+        Some(path) => Some(Trust::ca_file(path).map_err(|error| BadSetting::new("ca", error))?),
+        None => config.server.iter().any(|s| s.transport.is_secure()).then(Trust::anyone),
+    };
+    let sip = sip::Config { trust, local_ip: config.local_address, ..sip::Config::default() };
+    let (endpoint, requests) = Endpoint::bind(sip)?;
+    let speaker = config.audio.rtp_out.map(|to| {
+        let from = if to.ip().is_loopback() { to.ip() } else { any_address_for(to.ip()) };
+        Ok((Socket::bind(SocketAddr::new(from, 0), Dscp::VOICE)?, to))
+    });
+    let recorder = config.audio.record.as_ref().map(Recorder::start);
+    let context = Context {
+        user,
+        client_id: random_urn(),
+        endpoint,
+        link: watch::Sender::new(Err("connecting".to_owned())),
+        doubted: watch::Sender::new(0),
+        refresh: Notify::new(),
+        restarted: watch::Sender::new(Instant::now()),
+        groups: Mutex::default(),
+        dialogs: Mutex::default(),
+        radio: Mutex::new(Radio {
+            interface: config.multicast.interface.clone(),
+            ..Radio::default()
+        }),
+        speaker: speaker.transpose().map_err(cannot_open("audio.rtp_out"))?,
+        recorder: Mutex::new(recorder.transpose().map_err(cannot_open("audio.record"))?),
+        drops: Drops::default(),
+        events: OnceLock::new(),
+        config,
+    };
+    Ok((Arc::new(context), requests))
+}
+
+/// A version 4 UUID (RFC 9562).
+fn random_urn() -> String {
+    let (first, second, last) = (fastrand::u32(..), fastrand::u16(..), fastrand::u64(..1 << 48));
+    let (version, variant) = (fastrand::u16(0x4000..0x5000), fastrand::u16(0x8000..0xc000));
+    format!("urn:uuid:{first:08x}-{second:04x}-{version:04x}-{variant:04x}-{last:012x}")
+}
+
+fn stopped(running: &watch::Sender<()>) -> impl Future<Output = ()> + use<> {
+    let mut running = running.subscribe();
+    async move { while running.changed().await.is_ok() {} }
+}
+
+async fn run(
+    handle: Handle,
+    requests: Requests,
+    http: Option<JoinHandle<()>>,
+    stopped: impl Future<Output = ()>,
+) {
+    let context = &handle.context;
+    let mut registration = Registration::new(context.clone());
+    tokio::select! {
+        () = stopped => {}
+        () = registration.run() => {}
+        () = Bearers::new(context.clone()).run(requests) => {}
+        () = handle.microphone.run() => {}
+    }
+    // Without the recorder a late join cannot hold up the recordings.
+    let recorder = lock(&context.recorder).take();
+    let groups = std::mem::take(&mut *lock(&context.groups));
+    groups.iter().for_each(|group| group.tell(Command::Leave));
+    for group in groups {
+        group.ended().await;
+    }
+    registration.end().await;
+    if let Some(recorder) = recorder {
+        let _ = tokio::task::spawn_blocking(|| drop(recorder)).await;
+    }
+    let _ = timeout(CLOSING, context.endpoint.close()).await;
+    if let Some(http) = http {
+        let _ = timeout(CLOSING, http).await;
+    }
+}

@@ -1,0 +1,108 @@
+//! What the tasks of one agent share.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+
+use mcptt_net::interface::Interface;
+use mcptt_net::sip::{Endpoint, Peer};
+use mcptt_net::telemetry::Drops;
+use mcptt_net::udp::Socket;
+use mcptt_proto::{GroupId, Ssrc, Tmgi, UserId};
+use tokio::sync::{Notify, broadcast, watch};
+use tokio::time::Instant;
+
+use crate::audio::Recorder;
+use crate::group::GroupHandle;
+use crate::{AgentEvent, BearerStatus, Config};
+
+/// Events that a slow reader may fall behind by.
+const EVENT_QUEUE: usize = 1024;
+
+/// Names a recorded burst by its group and stream.
+pub(crate) type BurstRecorder = Recorder<(GroupId, Ssrc)>;
+
+/// A registration, and the connection that it was made on.
+#[derive(Debug, Clone)]
+pub(crate) struct Link {
+    pub(crate) peer: Peer,
+    pub(crate) server: String,
+    /// Counts from 1, and rises with each new connection or address, but not with a refresh.
+    pub(crate) epoch: u64,
+    /// When its first REGISTER left.
+    pub(crate) since: Instant,
+}
+
+/// What the groups need to know of the announced bearers.
+#[derive(Debug, Default)]
+pub(crate) struct Radio {
+    pub(crate) interface: Option<Interface>,
+    /// The sender of each source-specific bearer.
+    pub(crate) sources: HashMap<Tmgi, IpAddr>,
+    /// Whom reports go to, if an announcement has said.
+    pub(crate) identity: Option<String>,
+    pub(crate) status: Vec<BearerStatus>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Context {
+    pub(crate) config: Config,
+    pub(crate) user: UserId,
+    pub(crate) client_id: String,
+    pub(crate) endpoint: Endpoint,
+    /// The link, or why there is none.
+    pub(crate) link: watch::Sender<Result<Link, String>>,
+    /// The latest epoch whose link a group has found dead, or forgotten by the server.
+    pub(crate) doubted: watch::Sender<u64>,
+    /// Asks for the registration and the affiliations to be sent again.
+    pub(crate) refresh: Notify,
+    /// Announcements older than this came from a server that has since restarted.
+    pub(crate) restarted: watch::Sender<Instant>,
+    pub(crate) groups: Mutex<Vec<GroupHandle>>,
+    /// The group of each Call-ID that is set up or being set up.
+    pub(crate) dialogs: Mutex<HashMap<String, GroupId>>,
+    pub(crate) radio: Mutex<Radio>,
+    pub(crate) speaker: Option<(Socket, SocketAddr)>,
+    pub(crate) recorder: Mutex<Option<BurstRecorder>>,
+    pub(crate) drops: Drops,
+    /// Made for the first reader, since most agents in a crowd have none.
+    pub(crate) events: OnceLock<broadcast::Sender<AgentEvent>>,
+}
+
+impl Context {
+    pub(crate) fn link(&self) -> Option<Link> {
+        self.link.borrow().as_ref().ok().cloned()
+    }
+
+    /// Has the link of this epoch replaced, if it is still in use.
+    pub(crate) fn doubt(&self, epoch: u64) {
+        self.doubted.send_modify(|doubted| *doubted = epoch.max(*doubted));
+    }
+
+    pub(crate) fn group(&self, id: &GroupId) -> Option<GroupHandle> {
+        lock(&self.groups).iter().find(|group| group.id == *id).cloned()
+    }
+
+    pub(crate) fn emit(&self, event: AgentEvent) {
+        if let Some(events) = self.events.get() {
+            let _ = events.send(event);
+        }
+    }
+
+    pub(crate) fn subscribe(&self) -> broadcast::Receiver<AgentEvent> {
+        self.events.get_or_init(|| broadcast::Sender::new(EVENT_QUEUE)).subscribe()
+    }
+}
+
+/// Locks a mutex whose contents stay sound even if another holder panicked.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Sleeps until `deadline`, or for ever if there is none.
+pub(crate) async fn until(deadline: Option<Instant>) {
+    match deadline {
+        Some(deadline) => tokio::time::sleep_until(deadline).await,
+        None => std::future::pending().await,
+    }
+}

@@ -1,0 +1,287 @@
+//! One task for each group. It owns the group's call: its dialog, its sockets and its `Session`.
+
+mod dialog;
+mod media;
+mod press;
+mod report;
+mod setup;
+mod transactions;
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::Poll;
+
+use mcptt_net::interface::Changes;
+use mcptt_net::sip::Incoming;
+use mcptt_net::telemetry::Reason;
+use mcptt_proto::delivery::Channel;
+use mcptt_proto::terms::Urgency;
+use mcptt_proto::ue::{FloorState, Frames, Path};
+use mcptt_proto::{GroupId, Tmgi};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::Instant;
+use tracing::Instrument;
+
+use self::dialog::Call;
+use self::press::Held;
+pub(crate) use self::press::Wish;
+use self::setup::Setup;
+use self::transactions::{Purpose, Transactions};
+use crate::context::{BurstRecorder, Context, lock, until};
+use crate::receive::{Reading, ready_if};
+use crate::signalling::{PARTING, answer_to};
+use crate::{ControlError, GroupStatus, PressResult};
+
+/// Commands that may wait for the task, and the part of that room which packets may not take.
+const COMMAND_QUEUE: usize = 2048;
+const RESERVED: usize = 1024;
+
+#[derive(Debug)]
+pub(crate) enum Command {
+    Press(Wish, oneshot::Sender<PressResult>),
+    Release,
+    /// A packet from `rtp_in`.
+    Voice(Vec<u8>),
+    /// A packet of a WAV file; the reply says whether it was taken.
+    Talk(Vec<u8>, oneshot::Sender<bool>),
+    CancelUrgency(oneshot::Sender<Result<(), ControlError>>),
+    Status(oneshot::Sender<GroupStatus>),
+    /// Answered when no INVITE of ours is under way.
+    Settle(oneshot::Sender<()>),
+    Request(Box<Incoming>),
+    /// A datagram for this group from a general purpose subchannel.
+    Map(Vec<u8>),
+    BearerAnnounced,
+    BearerLost(Tmgi),
+    Leave,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct GroupHandle {
+    pub(crate) id: GroupId,
+    commands: mpsc::Sender<Command>,
+}
+
+impl GroupHandle {
+    pub(crate) fn spawn(context: &Arc<Context>, id: GroupId) -> Self {
+        let (commands, inbox) = mpsc::channel(COMMAND_QUEUE);
+        let span = tracing::info_span!("call", user = %context.user, group = %id);
+        let group = Box::new(Group {
+            context: context.clone(),
+            id: id.clone(),
+            recorder: lock(&context.recorder).clone(),
+            setup: Setup::default(),
+            call: None,
+            transactions: Transactions::default(),
+            held: None,
+            pressers: Vec::new(),
+            settlers: Vec::new(),
+            totals: Totals::default(),
+            packing_checked: false,
+        });
+        tokio::spawn(group.run(inbox).instrument(span));
+        Self { id, commands }
+    }
+
+    /// Queues a command without waiting. It is dropped if the task has ended.
+    pub(crate) fn tell(&self, command: Command) {
+        if let Err(mpsc::error::TrySendError::Full(command)) = self.commands.try_send(command)
+            && matches!(command, Command::Release | Command::Leave)
+        {
+            let commands = self.commands.clone();
+            tokio::spawn(async move { commands.send(command).await.is_ok() });
+        }
+    }
+
+    /// Queues a packet, unless a flood of them would crowd out the commands.
+    pub(crate) fn offer(&self, packet: Command) -> Result<(), Reason> {
+        if self.commands.capacity() <= RESERVED {
+            return Err(Reason::OverLimit);
+        }
+        self.commands.try_send(packet).map_err(|_| Reason::NotPermitted)
+    }
+
+    pub(crate) async fn ask<T>(
+        &self,
+        command: impl FnOnce(oneshot::Sender<T>) -> Command,
+    ) -> Result<T, ControlError> {
+        let (reply, answer) = oneshot::channel();
+        let _ = self.commands.send(command(reply)).await;
+        answer.await.map_err(|_| ControlError::Gone(self.id.clone()))
+    }
+
+    pub(crate) async fn status(&self) -> Result<GroupStatus, ControlError> {
+        self.ask(Command::Status).await
+    }
+
+    pub(crate) async fn ended(&self) {
+        self.commands.closed().await;
+    }
+}
+
+/// The counts of the sessions that have ended, and the number of all sessions.
+#[derive(Default)]
+struct Totals {
+    sessions: u64,
+    switches: u64,
+    frames: Frames,
+}
+
+struct Group {
+    context: Arc<Context>,
+    id: GroupId,
+    recorder: Option<BurstRecorder>,
+    setup: Setup,
+    call: Option<Call>,
+    transactions: Transactions,
+    /// A press that waits for signalling.
+    held: Option<Held>,
+    /// Those who wait for the answer to a press.
+    pressers: Vec<oneshot::Sender<PressResult>>,
+    settlers: Vec<oneshot::Sender<()>>,
+    totals: Totals,
+    /// The warning about the packing of `rtp_in` has been given.
+    packing_checked: bool,
+}
+
+impl Group {
+    async fn run(mut self: Box<Self>, mut inbox: mpsc::Receiver<Command>) {
+        let (mut link, mut changes) = (self.context.link.subscribe(), Changes::subscribe());
+        loop {
+            self.advance();
+            let deadline = self.deadline();
+            let (transactions, call) = (&mut self.transactions, &mut self.call);
+            let mut read = |cx: &mut std::task::Context| {
+                let reading = &mut Reading::WhenReady(cx);
+                call.as_mut().is_some_and(|call| call.media.read(&self.context, reading))
+            };
+            tokio::select! {
+                // A request in a dialog must not overtake the response that made the dialog.
+                biased;
+                (sent, outcome) = poll_fn(|cx| transactions.poll(cx)) => self.on_outcome(sent, outcome),
+                Ok(()) = link.changed() => self.on_link(),
+                () = changes.next() => self.on_interfaces(),
+                command = inbox.recv() => {
+                    // A stream of commands must not starve the sockets.
+                    poll_fn(|cx| Poll::Ready(read(cx))).await;
+                    self.flush();
+                    match command {
+                        None | Some(Command::Leave) => break,
+                        Some(command) => self.on_command(command),
+                    }
+                }
+                () = poll_fn(|cx| ready_if(read(cx))) => {}
+                () = until(deadline) => {}
+            }
+        }
+        self.on_release();
+        self.flush();
+        let bye = self.hang_up("left the group");
+        // The end of the task shows that the recorder has been let go of.
+        drop(self);
+        if let Some(bye) = bye {
+            let _ = answer_to(bye, PARTING).await;
+        }
+    }
+
+    /// Does whatever is due, and sends whatever is ready.
+    fn advance(&mut self) {
+        let now = Instant::now();
+        while let Some(sent) = self.transactions.pop_overdue(now) {
+            self.on_outcome(sent, Err(mcptt_net::sip::Error::Timeout));
+        }
+        if let Some(call) = &mut self.call {
+            call.media.run_timers(&self.context, now);
+        }
+        self.advance_dialog(now);
+        self.advance_press(now);
+        self.advance_setup(now);
+        self.flush();
+        if !self.is_inviting() {
+            for settler in self.settlers.drain(..) {
+                let _ = settler.send(());
+            }
+        }
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        let call = self.call.as_ref();
+        [
+            self.transactions.deadline(),
+            self.setup.retry_at,
+            self.held.as_ref().map(Held::deadline),
+            call.and_then(Call::deadline),
+            call.and_then(|call| call.media.session.deadline()).map(Instant::from_std),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
+    }
+
+    fn on_command(&mut self, command: Command) {
+        let now = std::time::Instant::now();
+        let media = self.call.as_mut().map(|call| &mut call.media);
+        match (command, media) {
+            (Command::Press(wish, reply), _) => self.on_press(wish, reply),
+            (Command::Release, _) => self.on_release(),
+            (Command::Voice(packet), _) => self.on_voice(packet),
+            (Command::Talk(packet, reply), media) => {
+                let session = media.map(|media| &mut media.session);
+                let _ = reply
+                    .send(session.is_some_and(|s| s.is_pressed() && s.speak(&packet, now).is_ok()));
+            }
+            (Command::CancelUrgency(reply), _) => self.cancel_urgency(reply),
+            (Command::Status(reply), _) => drop(reply.send(self.status())),
+            (Command::Settle(reply), _) => self.settlers.push(reply),
+            (Command::Request(incoming), _) => self.on_request(*incoming),
+            (Command::Map(datagram), Some(media)) => {
+                // A Map that is not for this session is no fault of its sender.
+                let _ = media.session.on_datagram(Path::GeneralPurpose, &datagram, now);
+            }
+            (Command::BearerAnnounced, Some(media)) => media.repair(&self.context),
+            (Command::BearerLost(tmgi), Some(media)) => media.session.on_bearer_lost(tmgi, now),
+            (Command::Map(_) | Command::BearerAnnounced | Command::BearerLost(_), None)
+            | (Command::Leave, _) => {}
+        }
+    }
+
+    fn on_interfaces(&mut self) {
+        if let Some(call) = &mut self.call {
+            call.media.repair(&self.context);
+            call.media.session.keep_alive_now(std::time::Instant::now());
+        }
+    }
+
+    fn is_inviting(&self) -> bool {
+        self.transactions.any(|purpose| matches!(purpose, Purpose::Invite(_)))
+    }
+
+    fn status(&self) -> GroupStatus {
+        let mut status = GroupStatus {
+            id: self.id.clone(),
+            session: None,
+            reason: None,
+            sip_sessions: self.totals.sessions,
+            urgency: Urgency::Normal,
+            voice: None,
+            voice_address: None,
+            floor_address: None,
+            channel: Channel::Unicast,
+            bearer: None,
+            not_mbms: None,
+            floor: FloorState::default(),
+            pressed: self.held.is_some(),
+            talkers: Vec::new(),
+            switches: self.totals.switches,
+            frames: self.totals.frames,
+        };
+        match &self.call {
+            Some(call) => call.describe(&mut status),
+            None => status.reason = Some(self.why_no_call()),
+        }
+        if self.held.is_some() && status.floor == FloorState::default() {
+            status.floor = FloorState::PendingRequest;
+        }
+        status
+    }
+}

@@ -1,0 +1,230 @@
+//! A press that needs signalling first: a call to be set up, or made urgent. Its voice is kept.
+
+use std::time::Duration;
+
+use mcptt_net::sip::Method;
+use mcptt_net::telemetry::{Port, Reason};
+use mcptt_proto::amr;
+use mcptt_proto::body::Body;
+use mcptt_proto::terms::{Packing, Urgency};
+use mcptt_proto::ue::{Press, PressAnswer};
+use mcptt_proto::wire::floor::DenyCause;
+use mcptt_proto::wire::rtp::Rtp;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use super::Group;
+use super::dialog::with_urgency;
+use super::transactions::Purpose;
+use crate::config::Key;
+use crate::receive::reason_for;
+use crate::signalling::{Failure, Outcome, PATIENCE, attach};
+use crate::{AgentEvent, ControlError, PressResult};
+
+/// The longest that a press waits for signalling.
+pub(super) const HOLD_LIMIT: Duration = Duration::from_secs(7);
+/// Packets kept meanwhile: all of that time, at 20 ms each.
+const MAX_HELD_PACKETS: usize = 400;
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Wish {
+    /// `None` when arriving voice keys the agent.
+    pub(crate) press: Option<Press>,
+    pub(crate) broadcast: bool,
+}
+
+impl Wish {
+    pub(super) fn urgency(self) -> Urgency {
+        self.press.map(|press| press.urgency).unwrap_or_default()
+    }
+}
+
+pub(super) struct Held {
+    pub(super) wish: Wish,
+    voice: Vec<Vec<u8>>,
+    give_up: Instant,
+    /// When to try again after our re-INVITE crossed the server's.
+    retry_at: Option<Instant>,
+}
+
+impl Held {
+    fn new(wish: Wish) -> Self {
+        Self { wish, voice: Vec::new(), give_up: Instant::now() + HOLD_LIMIT, retry_at: None }
+    }
+
+    pub(super) fn deadline(&self) -> Instant {
+        self.retry_at.map_or(self.give_up, |retry_at| retry_at.min(self.give_up))
+    }
+}
+
+impl Group {
+    pub(super) fn on_press(&mut self, wish: Wish, reply: oneshot::Sender<PressResult>) {
+        self.pressers.retain(|presser| !presser.is_closed());
+        self.pressers.push(reply);
+        if self.call.is_none() {
+            if self.context.link().is_none() {
+                return self.fail_press(&Failure::local(self.why_no_call()));
+            }
+            // The user is waiting, so a retry that was put off happens now.
+            self.setup.retry_at = None;
+        }
+        self.held.get_or_insert_with(|| Held::new(wish)).wish = wish;
+    }
+
+    pub(super) fn on_release(&mut self) {
+        if self.held.is_some() {
+            self.abandon_own_call();
+            self.fail_press(&Failure::local("PTT was released before the server answered"));
+        }
+        if let Some(call) = &mut self.call {
+            call.media.session.release(std::time::Instant::now());
+        }
+    }
+
+    pub(super) fn on_voice(&mut self, packet: Vec<u8>) {
+        let may_start_call = self.context.config.audio.key == Key::Voice
+            && self.call.is_none()
+            && self.setup.prearranged
+            && self.setup.retry_at.is_none();
+        if may_start_call && self.held.is_none() && Rtp::parse(&packet).is_ok() {
+            self.held = Some(Held::new(Wish { press: None, broadcast: false }));
+        }
+        // Someone who already has the floor goes on talking during an upgrade.
+        let is_live = self.call.as_ref().is_some_and(|call| call.media.session.is_pressed());
+        match self.held.as_mut().filter(|_| !is_live) {
+            Some(held) if held.voice.len() < MAX_HELD_PACKETS => held.voice.push(packet),
+            Some(_) => self.context.drops.count(Port::RtpIn, Reason::OverLimit),
+            None => self.speak(&packet),
+        }
+    }
+
+    fn speak(&mut self, packet: &[u8]) {
+        let Some(media) = self.call.as_mut().map(|call| &mut call.media) else {
+            return self.context.drops.count(Port::RtpIn, Reason::NotPermitted);
+        };
+        let packing = media.format.packing;
+        if !self.packing_checked
+            && let Ok(rtp) = Rtp::parse(packet)
+            && !amr::inspect(rtp.payload, packing).is_ok_and(|contents| contents.exact)
+        {
+            self.packing_checked = true;
+            let (ours, likely) = match packing {
+                Packing::BandwidthEfficient => ("bandwidth-efficient", "octet-aligned"),
+                Packing::OctetAligned => ("octet-aligned", "bandwidth-efficient"),
+            };
+            tracing::warn!(
+                "a payload on rtp_in is not {ours} AMR-WB, which this group uses; most likely \
+                 the application sends {likely} AMR-WB, so change that or the group's packing"
+            );
+        }
+        if let Err(dropped) = media.session.speak(packet, std::time::Instant::now()) {
+            self.context.drops.count(Port::RtpIn, reason_for(dropped));
+        }
+    }
+
+    /// Takes a held press one step further.
+    pub(super) fn advance_press(&mut self, now: Instant) {
+        let Some(held) = &mut self.held else { return };
+        held.retry_at.take_if(|retry_at| *retry_at <= now);
+        let (urgency, may_send) = (held.wish.urgency(), held.retry_at.is_none());
+        if held.give_up <= now {
+            self.held = None;
+            self.abandon_own_call();
+            self.context.emit(AgentEvent::Timeout { group: self.id.clone() });
+            return self
+                .answer_pressers(&PressResult { answer: PressAnswer::Timeout, detail: None });
+        }
+        let Some(call) = &mut self.call else { return };
+        if urgency <= call.raised {
+            let voice = std::mem::take(&mut held.voice);
+            if let Some(press) = held.wish.press {
+                call.media.session.press(press, now.into_std());
+            }
+            self.held = None;
+            voice.iter().for_each(|packet| self.speak(packet));
+        } else if may_send && !self.is_reinviting() {
+            self.reinvite(urgency, Purpose::Upgrade(urgency));
+        }
+    }
+
+    /// CANCELs the INVITE that a press has sent.
+    fn abandon_own_call(&mut self) {
+        let is_own = |purpose: &Purpose| matches!(purpose, Purpose::Invite(a) if a.prearranged);
+        if self.transactions.any(is_own) {
+            self.transactions.abandon(is_own);
+            self.route_dialog(None);
+        }
+    }
+
+    fn reinvite(&mut self, wanted: Urgency, purpose: Purpose) {
+        let mut info = self.info_on_group();
+        let (Some(call), Some(link)) = (&mut self.call, self.context.link()) else { return };
+        let request = with_urgency(call.request(Method::Invite), &mut info, call.urgency, wanted);
+        let request = attach(request, &Body::of(&call.sdp).with(&info));
+        self.send(&link, request, purpose, PATIENCE);
+    }
+
+    pub(super) fn on_upgrade_outcome(&mut self, urgency: Urgency, epoch: u64, outcome: Outcome) {
+        match (self.on_dialog_outcome(epoch, outcome), &mut self.call, &mut self.held) {
+            (Ok(_), Some(call), _) => {
+                call.raised = urgency;
+                let urgency = urgency.max(call.urgency);
+                self.set_urgency(urgency);
+            }
+            (Err(Failure { status: None | Some(481 | 491 | 500), .. }), _, Some(held)) => {
+                held.retry_at =
+                    Some(Instant::now() + Duration::from_millis(fastrand::u64(50..250)));
+            }
+            (Err(failure), _, Some(_)) => self.fail_press(&failure),
+            _ => {}
+        }
+    }
+
+    pub(super) fn cancel_urgency(&mut self, reply: oneshot::Sender<Result<(), ControlError>>) {
+        let result = match (&self.call, self.context.link()) {
+            (None, _) | (_, None) => Err(ControlError::NoCall(self.id.clone())),
+            _ if self.is_reinviting() => {
+                Err(ControlError::Refused("another change is under way; try again".to_owned()))
+            }
+            (Some(call), _) if call.urgency == Urgency::Normal => Ok(()),
+            _ => return self.reinvite(Urgency::Normal, Purpose::Downgrade(reply)),
+        };
+        let _ = reply.send(result);
+    }
+
+    pub(super) fn on_downgrade_outcome(
+        &mut self,
+        epoch: u64,
+        outcome: Outcome,
+    ) -> Result<(), ControlError> {
+        self.on_dialog_outcome(epoch, outcome).map_err(|f| ControlError::Refused(f.to_string()))?;
+        self.set_urgency(Urgency::Normal);
+        Ok(())
+    }
+
+    /// Ends any press that still waits for its answer.
+    pub(super) fn fail_press(&mut self, failure: &Failure) {
+        if self.held.take().is_none() && self.pressers.is_empty() {
+            return;
+        }
+        // 480: nobody else in the group could be reached.
+        let alone = failure.status == Some(480);
+        let cause = if alone { DenyCause::OnlyOneParticipant } else { DenyCause::Other };
+        let detail = failure.to_string();
+        self.context.emit(AgentEvent::Denied {
+            group: self.id.clone(),
+            cause,
+            detail: detail.clone(),
+        });
+        self.answer_pressers(&PressResult {
+            answer: PressAnswer::Denied { cause },
+            detail: Some(detail),
+        });
+    }
+
+    pub(super) fn answer_pressers(&mut self, result: &PressResult) {
+        for presser in self.pressers.drain(..) {
+            let _ = presser.send(result.clone());
+        }
+    }
+}

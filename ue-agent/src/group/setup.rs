@@ -1,0 +1,328 @@
+//! Gets a group into its call: by our INVITE, or by the server's (TS 24.379 clause 10.1).
+
+use std::net::{IpAddr, SocketAddr};
+
+use mcptt_net::sip::{Dialog, Incoming, Method, Refresher, Request, Response, SessionTimer};
+use mcptt_proto::Ssrc;
+use mcptt_proto::body::{
+    Body, CallSdp, Extension, FloorLine, FloorParams, McpttInfo, Origin, SessionType,
+};
+use mcptt_proto::terms::{Packing, Urgency, VoiceFormat};
+use mcptt_proto::ue::{Session, SessionSettings};
+use tokio::time::Instant;
+
+use super::Group;
+use super::dialog::{Call, urgency_in, with_urgency};
+use super::media::{Media, Ports, Remote};
+use super::press::HOLD_LIMIT;
+use super::transactions::Purpose;
+use crate::AgentEvent;
+use crate::backoff::Backoff;
+use crate::config::Key;
+use crate::context::{Link, lock};
+use crate::inbox::bad_request;
+use crate::signalling::{ALLOW, Failure, Outcome, attach, body_of, success};
+
+const OFFERED: [VoiceFormat; 2] = [
+    VoiceFormat { payload_type: 97, packing: Packing::BandwidthEfficient },
+    VoiceFormat { payload_type: 98, packing: Packing::OctetAligned },
+];
+/// Warning codes of TS 24.379 clause 4.4.2.
+const GROUP_IS_PREARRANGED: u16 = 117;
+const GROUP_IS_CHAT: u16 = 118;
+const NOT_AFFILIATED: u16 = 120;
+
+/// How a group stands towards a call that it is not in.
+#[derive(Default)]
+pub(super) struct Setup {
+    /// Its calls start with a press, or with the server's INVITE.
+    pub(super) prearranged: bool,
+    /// No INVITE leaves before this.
+    pub(super) retry_at: Option<Instant>,
+    pub(super) backoff: Backoff,
+    /// The server forgot the session that it had in this epoch; the next INVITE needs a later one.
+    pub(super) forgotten: Option<u64>,
+    /// The server ended the last session, as it does when it stops, so the next may not know us.
+    pub(super) dismissed: bool,
+    pub(super) reason: Option<String>,
+}
+
+/// An INVITE of ours that is under way.
+pub(super) struct Attempt {
+    pub(super) prearranged: bool,
+    urgency: Urgency,
+    request: Request,
+    link: Link,
+    ports: Ports,
+    offer: CallSdp,
+}
+
+/// What both sides have settled.
+struct Agreed {
+    dialog: Dialog,
+    timer: Option<SessionTimer>,
+    ports: Ports,
+    remote: Remote,
+    ours: CallSdp,
+    theirs: CallSdp,
+    urgency: Urgency,
+    epoch: u64,
+}
+
+fn describe(ports: &Ports, ip: IpAddr, formats: &[VoiceFormat], params: FloorParams) -> CallSdp {
+    let [voice, address] =
+        [&ports.voice, &ports.floor].map(|s| SocketAddr::new(ip, s.local_addr().port()));
+    let floor = FloorLine { address, params, extension: Extension::Supported };
+    CallSdp::new(Origin::new(fastrand::u32(..).into(), ip), voice, formats.to_vec(), Some(floor))
+}
+
+impl Group {
+    fn wants_call(&self) -> bool {
+        self.call.is_none()
+            && !self.is_inviting()
+            && (!self.setup.prearranged || self.held.is_some())
+    }
+
+    pub(super) fn advance_setup(&mut self, now: Instant) {
+        self.setup.retry_at.take_if(|retry_at| *retry_at <= now);
+        if self.setup.retry_at.is_some() || !self.wants_call() {
+            return;
+        }
+        let Some(link) = self.context.link() else { return };
+        if self.setup.forgotten.is_some_and(|epoch| link.epoch <= epoch) {
+            return;
+        }
+        if self.setup.forgotten.take().is_some() {
+            self.context.restarted.send_replace(link.since);
+        }
+        match Ports::open(&self.context, &link.peer) {
+            Ok(ports) => self.send_invite(self.attempt(link, ports)),
+            Err(error) => self.on_setup_failure(&Failure::local(error)),
+        }
+    }
+
+    fn attempt(&self, link: Link, ports: Ports) -> Attempt {
+        let (context, prearranged) = (&self.context, self.setup.prearranged);
+        let wish = self.held.as_ref().filter(|_| prearranged).map(|held| held.wish);
+        let urgency = wish.map(|wish| wish.urgency()).unwrap_or_default();
+        let implicit_request = wish.is_some_and(|wish| wish.press.is_some());
+        let params = FloorParams { queueing: true, implicit_request, ..FloorParams::default() };
+        let offer = describe(&ports, link.peer.local().ip(), &OFFERED, params);
+        let mut info = McpttInfo {
+            session_type: Some(if prearranged {
+                SessionType::Prearranged
+            } else {
+                SessionType::Chat
+            }),
+            broadcast: wish.is_some_and(|wish| wish.broadcast).then_some(true),
+            ..self.info_on_group()
+        };
+        let service = context.config.domain.mcptt_uri();
+        let request = context
+            .service_request(Method::Invite, &service, &service)
+            .with("Contact", context.contact(&link.peer))
+            .with("Allow", ALLOW)
+            .with_mcptt_accept_contact();
+        let request = SessionTimer::offer(request, context.config.session_expires);
+        let request = with_urgency(request, &mut info, Urgency::Normal, urgency);
+        let request = attach(request, &Body::of(&offer).with(&info));
+        Attempt { prearranged, urgency, request, link, ports, offer }
+    }
+
+    pub(super) fn info_on_group(&self) -> McpttInfo {
+        McpttInfo {
+            request_uri: Some(self.id.uri(&self.context.config.domain)),
+            client_id: Some(self.context.client_id.clone()),
+            ..McpttInfo::default()
+        }
+    }
+
+    fn send_invite(&mut self, attempt: Attempt) {
+        let (link, request) = (attempt.link.clone(), attempt.request.clone());
+        self.route_dialog(Some(request.call_id()));
+        self.send(&link, request, Purpose::Invite(Box::new(attempt)), HOLD_LIMIT);
+    }
+
+    /// Has the requests of this Call-ID, and of no other, brought to this group.
+    pub(super) fn route_dialog(&self, call_id: Option<&str>) {
+        let mut dialogs = lock(&self.context.dialogs);
+        dialogs.retain(|_, group| *group != self.id);
+        dialogs.extend(call_id.map(|call_id| (call_id.to_owned(), self.id.clone())));
+    }
+
+    pub(super) fn on_invite_outcome(&mut self, mut attempt: Attempt, outcome: Outcome) {
+        self.route_dialog(None);
+        let response = outcome.as_ref().ok();
+        if response.and_then(|r| SessionTimer::retry(&mut attempt.request, r)).is_some() {
+            return self.send_invite(attempt);
+        }
+        let warning = response.and_then(Response::warning).map(|warning| warning.code);
+        let may_be_unknown = response.is_some() && std::mem::take(&mut self.setup.dismissed);
+        if may_be_unknown {
+            self.context.refresh.notify_one();
+        }
+        // Nobody may answer a prearranged call, but a chat INVITE is answered at once.
+        if response.is_none() && !attempt.prearranged {
+            self.context.doubt(attempt.link.epoch);
+        }
+        match (success(outcome), warning) {
+            (Ok(response), _) => {
+                if let Err(failure) = self.on_accepted(attempt, &response) {
+                    self.on_setup_failure(&failure);
+                }
+            }
+            (Err(_), Some(GROUP_IS_PREARRANGED)) if !attempt.prearranged => {
+                (self.setup.prearranged, self.setup.reason) = (true, None);
+            }
+            (Err(_), Some(GROUP_IS_CHAT)) if attempt.prearranged => {
+                self.setup.prearranged = false;
+                self.setup.retry_at = Some(Instant::now() + self.setup.backoff.next());
+            }
+            (Err(failure), _) => {
+                self.on_setup_failure(&failure);
+                if may_be_unknown || warning == Some(NOT_AFFILIATED) {
+                    self.setup.retry_at = Some(Instant::now() + self.setup.backoff.next());
+                }
+            }
+        }
+    }
+
+    fn on_accepted(&mut self, attempt: Attempt, response: &Response) -> Result<(), Failure> {
+        let Attempt { link, ports, offer: ours, urgency: raised, .. } = attempt;
+        let contact = self.context.contact(&link.peer);
+        let mut dialog =
+            Dialog::establish(response, link.peer.clone(), &contact).map_err(Failure::local)?;
+        let answer = body_of(response).map_err(Failure::local).and_then(|body| {
+            let theirs: CallSdp = body.require().map_err(Failure::local)?;
+            let remote = Remote::of(&theirs, &link.peer);
+            let remote = remote.ok_or_else(|| Failure::local("the call has no floor control"))?;
+            Ok((urgency_in(&body, raised), theirs, remote))
+        });
+        let (urgency, theirs, remote) = answer.inspect_err(|_| {
+            self.context.endpoint.request(&link.peer, dialog.request(Method::Bye));
+        })?;
+        let (timer, epoch) = (SessionTimer::from_response(response), link.epoch);
+        self.begin(Agreed { dialog, timer, ports, remote, ours, theirs, urgency, epoch }, raised);
+        Ok(())
+    }
+
+    fn on_setup_failure(&mut self, failure: &Failure) {
+        let reason = failure.to_string();
+        if self.setup.reason.as_ref() != Some(&reason) {
+            tracing::warn!(%reason, "not in the call");
+            self.context
+                .emit(AgentEvent::JoinFailed { group: self.id.clone(), reason: reason.clone() });
+        }
+        self.setup.reason = Some(reason);
+        self.setup.retry_at = Some(Instant::now() + self.setup.backoff.after(failure.status));
+        self.fail_press(failure);
+    }
+
+    /// The server invites us to a prearranged call.
+    pub(super) fn on_invited(&mut self, incoming: Incoming) {
+        if incoming.is_cancelled() {
+            return;
+        }
+        match self.consider(&incoming) {
+            Ok((agreed, response)) => {
+                drop(incoming.respond(response));
+                self.transactions.abandon(|purpose| matches!(purpose, Purpose::Invite(_)));
+                self.hang_up("the server began a new session");
+                self.setup.prearranged = true;
+                self.begin(agreed, Urgency::Normal);
+            }
+            Err(refusal) => drop(incoming.respond(refusal)),
+        }
+    }
+
+    fn consider(&self, incoming: &Incoming) -> Result<(Agreed, Response), Response> {
+        // Our own INVITE has crossed this one, and brings us into the same call.
+        if self.transactions.any(|purpose| matches!(purpose, Purpose::Invite(a) if a.prearranged)) {
+            return Err(Response::new(486));
+        }
+        let link = self.context.link();
+        let peer = link.as_ref().map_or(&incoming.peer, |link| &link.peer);
+        let body = body_of(&incoming.request).map_err(bad_request)?;
+        let theirs: CallSdp = body.require().map_err(|e| Response::new(488).with_reason(e))?;
+        let remote = Remote::of(&theirs, peer).ok_or_else(|| Response::new(488))?;
+        let timer = SessionTimer::from_request(&incoming.request, Refresher::Uas)?;
+        let mut dialog = Dialog::accept(incoming, &self.context.contact(peer))?;
+        dialog.set_peer(peer.clone());
+        let ports = Ports::open(&self.context, peer).map_err(|_| Response::new(503))?;
+
+        let offered = theirs.floor.as_ref().map(|floor| floor.params).unwrap_or_default();
+        let params = FloorParams {
+            queueing: offered.queueing,
+            priority: offered.priority,
+            ..FloorParams::default()
+        };
+        let format = theirs.formats.get(..1).unwrap_or_default();
+        let ours = describe(&ports, peer.local().ip(), format, params).answering(&theirs);
+        let response = timer.iter().fold(dialog.response(200), |ok, timer| timer.confirm(ok));
+        let response = attach(response.with("Allow", ALLOW), &Body::of(&ours));
+        let (urgency, epoch) = (urgency_in(&body, Urgency::Normal), link.map_or(0, |l| l.epoch));
+        Ok((Agreed { dialog, timer, ports, remote, ours, theirs, urgency, epoch }, response))
+    }
+
+    fn begin(&mut self, agreed: Agreed, raised: Urgency) {
+        let Agreed { dialog, timer, ports, remote, mut ours, theirs, urgency, epoch } = agreed;
+        let config = &self.context.config;
+        let voice = theirs.formats.first().copied().unwrap_or_default();
+        let params = theirs.floor.as_ref().map(|floor| floor.params).unwrap_or_default();
+        let continuity = match theirs.floor.map(|floor| floor.extension) {
+            Some(Extension::Terms(terms)) => Some(terms),
+            _ => None,
+        };
+        let settings = SessionSettings {
+            domain: config.domain.clone(),
+            group: self.id.clone(),
+            user: self.context.user.clone(),
+            voice,
+            continuity,
+            ssrc: params.ssrc.unwrap_or_else(|| Ssrc(fastrand::u32(..))),
+            floor_ssrc: params.floor_ssrc,
+            keyed_by_voice: config.audio.key == Key::Voice,
+            switching: config.switching.into(),
+        };
+        // Later offers keep to what was agreed, and ask for no floor.
+        ours.formats = vec![voice];
+        ours.origin.version += 1;
+        ours.floor.iter_mut().for_each(|floor| floor.params.implicit_request = false);
+
+        let session = dialog.id().call_id.clone();
+        tracing::info!(%session, "joined");
+        self.route_dialog(Some(&session));
+        self.context.emit(AgentEvent::Joined { group: self.id.clone(), session });
+        let media =
+            Media::new(Session::new(settings, std::time::Instant::now()), voice, ports, remote);
+        self.call = Some(Call::new(dialog, timer, media, ours, epoch, raised));
+        self.totals.sessions += 1;
+        (self.setup.reason, self.setup.retry_at, self.setup.forgotten) = (None, None, None);
+        self.set_urgency(urgency);
+        // The press must come before the Floor Granted that may already be waiting.
+        self.advance_press(Instant::now());
+        self.follow_link();
+    }
+
+    /// A new registration may be with a server that has other groups and rules.
+    pub(super) fn on_link(&mut self) {
+        if self.context.link().is_none() {
+            return;
+        }
+        if self.call.is_none() {
+            self.setup = Setup { forgotten: self.setup.forgotten, ..Setup::default() };
+        }
+        self.follow_link();
+    }
+
+    pub(super) fn why_no_call(&self) -> String {
+        match (&*self.context.link.borrow(), &self.setup.reason) {
+            (Err(reason), _) => format!("not registered: {reason}"),
+            (_, Some(reason)) => reason.clone(),
+            _ if self.setup.prearranged && !self.is_inviting() => {
+                "the group is prearranged, and no call is running; a press starts one".to_owned()
+            }
+            _ => "joining".to_owned(),
+        }
+    }
+}

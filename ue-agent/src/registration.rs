@@ -1,0 +1,200 @@
+//! Keeps the agent connected, registered and affiliated, whatever happens to the server or the path.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use mcptt_net::interface::{self, Changes, Interface};
+use mcptt_net::sip::{Method, Peer, Request, Target, Transport};
+use mcptt_proto::body::{Body, McpttInfo, Presence};
+use tokio::time::{Instant, interval_at, sleep, sleep_until, timeout};
+
+use crate::AgentEvent;
+use crate::backoff::Backoff;
+use crate::context::{Context, Link, lock};
+use crate::signalling::{Failure, PARTING, PATIENCE, answer_to, attach, success};
+
+const CONNECT_PATIENCE: Duration = Duration::from_millis(2500);
+/// Over UDP and outside any call, only a request can find out that the server has restarted.
+const IDLE_UDP_REFRESH: Duration = Duration::from_secs(5);
+/// A link that ends sooner than this counts as one more failure.
+const STABLE: Duration = Duration::from_secs(2);
+
+#[derive(Debug)]
+pub(crate) struct Registration {
+    context: Arc<Context>,
+    /// The last REGISTER, whose Call-ID the refreshes keep.
+    register: Request,
+    expires: u32,
+    epoch: u64,
+}
+
+impl Registration {
+    pub(crate) fn new(context: Arc<Context>) -> Self {
+        let expires = u32::try_from(context.config.register_expires.as_secs()).unwrap_or(u32::MAX);
+        Self { register: first_register(&context), context, expires, epoch: 0 }
+    }
+
+    pub(crate) async fn run(&mut self) {
+        let context = self.context.clone();
+        let (mut backoff, mut changes) = (Backoff::default(), Changes::subscribe());
+        loop {
+            let (mut reasons, mut statuses) = (Vec::new(), Vec::new());
+            for target in &context.config.server {
+                match Box::pin(self.connect(target)).await {
+                    Ok((link, refresh_at)) => {
+                        let since = link.since;
+                        let failure = self.hold(link, refresh_at, &mut changes).await;
+                        (reasons, statuses) = (vec![format!("{target}: {failure}")], vec![None]);
+                        if since.elapsed() > STABLE {
+                            backoff = Backoff::default();
+                        }
+                        break;
+                    }
+                    Err(failure) => {
+                        reasons.push(format!("{target}: {failure}"));
+                        statuses.push(failure.status);
+                    }
+                }
+            }
+            self.set_unregistered(reasons.join("; "));
+            // A server that did not answer sorts first, and is worth another try soon.
+            let wait = backoff.after(statuses.into_iter().min().flatten());
+            tokio::select! {
+                () = sleep(wait) => {}
+                () = changes.next() => {}
+            }
+        }
+    }
+
+    /// Logs off, which also ends the affiliations.
+    pub(crate) async fn end(&mut self) {
+        if let Some(link) = self.context.link() {
+            self.register.set("Expires", 0);
+            let request = self.context.endpoint.request(&link.peer, self.register.again());
+            let _ = answer_to(request, PARTING).await;
+        }
+        let _ = self.context.link.send_replace(Err("the agent has stopped".to_owned()));
+    }
+
+    fn set_unregistered(&self, reason: String) {
+        if self.context.link.borrow().as_ref().err() != Some(&reason) {
+            tracing::warn!(user = %self.context.user, %reason, "not registered");
+            let _ = self.context.link.send_replace(Err(reason.clone()));
+            self.context.emit(AgentEvent::Unregistered { reason });
+        }
+    }
+
+    async fn connect(&mut self, target: &Target) -> Result<(Link, Instant), Failure> {
+        let connected = timeout(CONNECT_PATIENCE, self.context.endpoint.connect(target)).await;
+        let peer = connected.map_err(|_| Failure::local("no answer"))?.map_err(|e| match e {
+            mcptt_net::sip::Error::Connect { cause, .. } => Failure::local(cause),
+            other => Failure::local(other),
+        })?;
+        self.register = first_register(&self.context);
+        self.open_link(peer, target.to_string()).await
+    }
+
+    /// Registers on a new connection or address, and lets the groups use it.
+    async fn open_link(&mut self, peer: Peer, server: String) -> Result<(Link, Instant), Failure> {
+        let multicast = &self.context.config.multicast;
+        if multicast.enabled && multicast.interface.is_none() {
+            let towards_server = Interface::Address(peer.local().ip()).resolve().ok();
+            lock(&self.context.radio).interface = towards_server.map(|l| Interface::Name(l.name));
+        }
+        let since = Instant::now();
+        let refresh_at = self.send_register(&peer).await?;
+        self.epoch += 1;
+        let link = Link { peer, server: server.clone(), epoch: self.epoch, since };
+        tracing::info!(user = %self.context.user, %server, "registered");
+        let _ = self.context.link.send_replace(Ok(link.clone()));
+        self.context.emit(AgentEvent::Registered { server });
+        Ok((link, refresh_at))
+    }
+
+    /// Gives the time of the next refresh.
+    async fn send_register(&mut self, peer: &Peer) -> Result<Instant, Failure> {
+        self.register.set("Contact", self.context.contact(peer));
+        self.register.set("Expires", self.expires);
+        let endpoint = &self.context.endpoint;
+        let mut outcome = answer_to(endpoint.request(peer, self.register.again()), PATIENCE).await;
+        let too_brief = outcome.as_ref().ok().filter(|response| response.status() == 423);
+        if let Some(least) = too_brief.and_then(|r| r.header("Min-Expires")?.trim().parse().ok()) {
+            self.expires = least;
+            self.register.set("Expires", least);
+            outcome = answer_to(endpoint.request(peer, self.register.again()), PATIENCE).await;
+        }
+        let granted = success(outcome)?.expires().unwrap_or(self.expires).min(self.expires);
+        Ok(Instant::now() + Duration::from_secs(granted.max(1).into()) / 2)
+    }
+
+    /// Affiliates to just the present groups. A refusal leaves the link as it is.
+    async fn publish(&self, peer: &Peer) -> Result<(), Failure> {
+        let context = &self.context;
+        let (domain, user) = (&context.config.domain, context.user_uri());
+        let groups: Vec<_> = lock(&context.groups).iter().map(|g| g.id.uri(domain)).collect();
+        let request = context
+            .service_request(Method::Publish, &domain.mcptt_uri(), &user)
+            .with("Event", "presence")
+            .with("Expires", if groups.is_empty() { 0 } else { u32::MAX });
+        let presence = Presence::wanting(user, context.client_id.clone(), groups);
+        let request = attach(request, &Body::of(&context.info_on_user()).with(&presence));
+        match success(answer_to(context.endpoint.request(peer, request), PATIENCE).await) {
+            Err(failure) if failure.status.is_some_and(|status| status < 500) => {
+                tracing::warn!(user = %context.user, %failure, "not affiliated");
+                Ok(())
+            }
+            other => other.map(drop),
+        }
+    }
+
+    /// Refreshes the link for as long as it lasts, and says why it ended.
+    async fn hold(&mut self, mut link: Link, mut due: Instant, changes: &mut Changes) -> Failure {
+        let context = self.context.clone();
+        let mut doubted = context.doubted.subscribe();
+        let mut idle = interval_at(Instant::now() + IDLE_UDP_REFRESH, IDLE_UDP_REFRESH);
+        let is_udp = link.peer.transport() == Transport::Udp;
+        loop {
+            if let Err(failure) = Box::pin(self.publish(&link.peer)).await {
+                return failure;
+            }
+            let moved = loop {
+                tokio::select! {
+                    () = link.peer.closed() => return Failure::local("the connection closed"),
+                    _ = doubted.wait_for(|epoch| *epoch >= link.epoch) => {
+                        return Failure::local("the server is silent, or has restarted");
+                    }
+                    () = changes.next() => if self.has_moved(&link.peer) { break true },
+                    () = sleep_until(due) => break false,
+                    () = context.refresh.notified() => break false,
+                    _ = idle.tick(), if is_udp => {
+                        idle.reset();
+                        if lock(&context.dialogs).is_empty() { break false }
+                    }
+                }
+            };
+            let renewed = if !moved {
+                Box::pin(self.send_register(&link.peer)).await.map(|due| (link, due))
+            } else if link.peer.rebind(None).is_ok() {
+                Box::pin(self.open_link(link.peer, link.server)).await
+            } else {
+                return Failure::local("our address changed");
+            };
+            match renewed {
+                Ok(renewed) => (link, due) = renewed,
+                Err(failure) => return failure,
+            }
+        }
+    }
+
+    /// Whether the route to the server now leaves from another address.
+    fn has_moved(&self, peer: &Peer) -> bool {
+        self.context.config.local_address.is_none()
+            && interface::route_to(peer.remote()).is_ok_and(|(ip, _)| ip != peer.local().ip())
+    }
+}
+
+fn first_register(context: &Context) -> Request {
+    let (registrar, user) = (format!("sip:{}", context.config.domain), context.user_uri());
+    let info = McpttInfo { client_id: Some(context.client_id.clone()), ..McpttInfo::default() };
+    attach(Request::new(Method::Register, &registrar, &user, &user), &Body::of(&info))
+}
