@@ -1,1 +1,5 @@
 //! Demo and testbed for bmsc and ue-agent.
+
+mod cli;
+
+pub use cli::main;

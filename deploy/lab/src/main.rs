@@ -1,0 +1,5 @@
+//! The `mbms-lab` program.
+
+fn main() -> std::process::ExitCode {
+    mbms_lab::main()
+}
