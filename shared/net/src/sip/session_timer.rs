@@ -11,6 +11,8 @@ use super::{Message, Request, Response};
 
 /// A longer interval is cut to this, which keeps deadlines within a clock's range.
 const MAX_INTERVAL: Duration = Duration::from_secs(u32::MAX as u64);
+/// A shorter one is raised to this. Only a lab agrees on less than the RFC's minimum.
+const LAB_INTERVAL: Duration = Duration::from_secs(2);
 
 /// One agreed interval, running from when it was agreed. Each successful INVITE or UPDATE in the
 /// dialog makes a new one, or ends the timer if it gives `None`.
@@ -37,7 +39,7 @@ impl SessionTimer {
     pub const DEFAULT_INTERVAL: Duration = Duration::from_secs(1800);
 
     fn starting(interval: Duration, we_refresh: bool, peer_supports: bool) -> Self {
-        let interval = interval.clamp(Self::MIN_INTERVAL, MAX_INTERVAL);
+        let interval = interval.clamp(LAB_INTERVAL, MAX_INTERVAL);
         Self { interval, we_refresh, peer_supports, since: Instant::now() }
     }
 
@@ -66,14 +68,32 @@ impl SessionTimer {
     /// [`confirm`](Self::confirm). `prefer` refreshes if the request leaves that open. A request
     /// that asks for no timer gets none. The error is the 422 to send.
     pub fn from_request(request: &Request, prefer: Refresher) -> Result<Option<Self>, Response> {
+        Self::from_request_within(request, prefer, Self::MIN_INTERVAL, MAX_INTERVAL)
+    }
+
+    /// As [`from_request`](Self::from_request), but refuses an interval below `least`, and cuts
+    /// one above `most` as far as the request's Min-SE allows.
+    pub fn from_request_within(
+        request: &Request,
+        prefer: Refresher,
+        least: Duration,
+        most: Duration,
+    ) -> Result<Option<Self>, Response> {
         let Some(asked) = session_expires(request) else { return Ok(None) };
         let supported = request.supports("timer");
-        if supported && asked.interval < Self::MIN_INTERVAL {
-            return Err(Response::new(422).with("Min-SE", Self::MIN_INTERVAL.as_secs()));
+        if supported && asked.interval < least {
+            return Err(Response::new(422).with("Min-SE", least.as_secs()));
         }
+        let interval = asked.interval.min(most.max(min_se(request).unwrap_or_default())).max(least);
         // A proxy may have asked on behalf of a caller that cannot refresh (clause 9).
         let we_refresh = !supported || asked.refresher.unwrap_or(prefer) == Refresher::Uas;
-        Ok(Some(Self::starting(asked.interval, we_refresh, supported)))
+        Ok(Some(Self::starting(interval, we_refresh, supported)))
+    }
+
+    /// The same terms, running from now.
+    #[must_use]
+    pub fn restarted(self) -> Self {
+        Self { since: Instant::now(), ..self }
     }
 
     /// Writes the timer into our 2xx.
