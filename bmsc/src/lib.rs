@@ -1,1 +1,21 @@
 //! The network function: arbitrates who talks, and sends a group's voice once over multicast.
+//!
+//! One task does the signalling that concerns users, one task owns each call, and one each bearer.
+//! They share only a [`Directory`], which is replaced whole when it changes.
+
+mod api;
+mod bearer;
+mod call;
+pub mod cli;
+pub mod config;
+mod directory;
+mod events;
+mod metrics;
+mod refusal;
+mod server;
+mod services;
+mod signalling;
+
+pub use self::config::Config;
+pub use self::directory::{Directory, Fault};
+pub use self::server::{Server, StartError};

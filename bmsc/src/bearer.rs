@@ -1,0 +1,212 @@
+//! The task of one bearer: sends its beacon, and lends its subchannels to calls.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use mcptt_net::multicast::Egress;
+use mcptt_proto::delivery::Channel;
+use mcptt_proto::server::{Demand, Loan, Pool};
+use mcptt_proto::wire::continuity::ContinuityMessage;
+use mcptt_proto::{GroupId, Ssrc, Tmgi, UserId};
+use tokio::sync::mpsc;
+use tokio::time::{MissedTickBehavior, interval};
+
+use crate::call::{self, CallHandle};
+use crate::directory::Bearer;
+use crate::events::Event;
+use crate::services::Services;
+use crate::signalling::Notice;
+
+const BEACON_INTERVAL: Duration = Duration::from_millis(250);
+/// A UE's word that the bearer is being suspended holds this long, since the UE may vanish.
+const REPORT_HOLDS: Duration = Duration::from_secs(60);
+
+#[derive(Debug)]
+pub(crate) enum Command {
+    Demand {
+        call: CallHandle,
+        demand: Option<Demand>,
+    },
+    Returned(GroupId),
+    CallEnded(GroupId),
+    /// The operator suspends or resumes the bearer. Resuming overrules the UEs' reports too.
+    Suspend(bool),
+    Report {
+        user: UserId,
+        suspending: bool,
+    },
+    Configure(Box<Bearer>),
+    /// Recalls every subchannel, and then sends [`Notice::Retired`].
+    Retire,
+    Stop,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct BearerHandle {
+    pub(crate) tmgi: Tmgi,
+    /// The SSRC of its beacons.
+    pub(crate) beacon: Ssrc,
+    commands: mpsc::UnboundedSender<Command>,
+}
+
+impl BearerHandle {
+    /// A bearer that has stopped has no subchannel out, and so needs to hear nothing more.
+    pub(crate) fn send(&self, command: Command) {
+        _ = self.commands.send(command);
+    }
+}
+
+/// What a call needs to send on a bearer.
+#[derive(Debug)]
+pub(crate) struct Outlet {
+    pub(crate) tmgi: Tmgi,
+    pub(crate) egress: Egress,
+    pub(crate) general_purpose: SocketAddr,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+enum Stage {
+    InService,
+    Retiring,
+    Retired,
+}
+
+#[derive(Debug)]
+struct Lender {
+    services: Arc<Services>,
+    bearer: Bearer,
+    egress: Egress,
+    pool: Pool,
+    calls: HashMap<GroupId, CallHandle>,
+    stage: Stage,
+    suspended_by_operator: bool,
+    /// The UEs that say it is being suspended, and when each report lapses.
+    reports: HashMap<UserId, Instant>,
+}
+
+/// The handle on a bearer, and its task for the caller to spawn.
+pub(crate) fn open(
+    services: Arc<Services>,
+    bearer: Bearer,
+) -> (BearerHandle, impl Future<Output = ()>) {
+    let (commands, inbox) = mpsc::unbounded_channel();
+    let beacon = Ssrc(crate::services::random() as u32);
+    let handle = BearerHandle { tmgi: bearer.tmgi, beacon, commands };
+    let lender = Lender {
+        services,
+        egress: bearer.egress(),
+        bearer,
+        pool: Pool::default(),
+        calls: HashMap::new(),
+        stage: Stage::InService,
+        suspended_by_operator: false,
+        reports: HashMap::new(),
+    };
+    (handle, lender.run(beacon, inbox))
+}
+
+impl Lender {
+    async fn run(mut self, source: Ssrc, mut inbox: mpsc::UnboundedReceiver<Command>) {
+        let tmgi = self.bearer.tmgi;
+        let beacon = ContinuityMessage::Beacon { tmgi }.to_bytes(source);
+        let mut beats = interval(BEACON_INTERVAL);
+        beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        self.offer();
+        loop {
+            let was_suspended = self.is_suspended();
+            tokio::select! {
+                _ = beats.tick() => self.beat(&beacon),
+                command = inbox.recv() => match command {
+                    Some(Command::Stop) | None => return,
+                    Some(command) => self.on_command(command),
+                },
+            }
+            let suspended = self.is_suspended();
+            if suspended != was_suspended {
+                tracing::info!(%tmgi, "bearer {}", if suspended { "suspended" } else { "resumed" });
+                let event =
+                    if suspended { Event::Suspended { tmgi } } else { Event::Resumed { tmgi } };
+                self.services.publish(event);
+                self.offer();
+            }
+            if self.stage == Stage::Retiring && self.pool.loans().next().is_none() {
+                self.stage = Stage::Retired;
+                self.services.notify(Notice::Retired(tmgi));
+            }
+        }
+    }
+
+    /// Beacons go on through a suspension, so that UEs are ready the moment it ends.
+    fn beat(&mut self, beacon: &[u8]) {
+        let sent = self.egress.send(beacon, self.bearer.general_purpose);
+        self.services.metrics.on(Channel::Mbms).count(beacon, sent.into(), (!sent).into());
+        let now = Instant::now();
+        self.reports.retain(|_, lapses| now < *lapses);
+    }
+
+    fn on_command(&mut self, command: Command) {
+        let mut loans = Vec::new();
+        match command {
+            Command::Demand { call, demand } => {
+                loans = self.pool.set_demand(&call.group, demand);
+                self.calls.insert(call.group.clone(), call);
+            }
+            Command::Returned(group) => loans = self.pool.returned(&group),
+            Command::CallEnded(group) => {
+                self.calls.remove(&group);
+                loans = self.pool.call_ended(&group);
+            }
+            Command::Suspend(suspended) => {
+                self.suspended_by_operator = suspended;
+                self.reports.clear();
+            }
+            Command::Report { user, suspending: true } => {
+                self.reports.insert(user, Instant::now() + REPORT_HOLDS);
+            }
+            Command::Report { user, suspending: false } => _ = self.reports.remove(&user),
+            Command::Configure(bearer) => {
+                if !bearer.sends_like(&self.bearer) {
+                    // Calls hold the old way out, and get the new one with their next loan.
+                    let recalls = self.pool.offer(&[]);
+                    self.carry_out(recalls);
+                    self.egress = bearer.egress();
+                }
+                (self.bearer, self.stage) = (*bearer, Stage::InService);
+                self.offer();
+            }
+            Command::Retire | Command::Stop => {
+                self.stage = Stage::Retiring;
+                self.offer();
+            }
+        }
+        self.carry_out(loans);
+    }
+
+    fn is_suspended(&self) -> bool {
+        self.suspended_by_operator || !self.reports.is_empty()
+    }
+
+    fn offer(&mut self) {
+        let usable = self.stage == Stage::InService && !self.is_suspended();
+        let loans = self.pool.offer(if usable { &self.bearer.subchannels } else { &[] });
+        self.carry_out(loans);
+    }
+
+    fn carry_out(&self, loans: Vec<Loan>) {
+        let Bearer { tmgi, general_purpose, .. } = self.bearer;
+        for loan in loans {
+            let (group, command) = match loan {
+                Loan::Lend(group, voice) => {
+                    let outlet = Outlet { tmgi, egress: self.egress.clone(), general_purpose };
+                    (group, call::Command::Lend(Box::new(outlet), voice))
+                }
+                Loan::Recall(group) => (group, call::Command::Recall(tmgi)),
+            };
+            if let Some(call) = self.calls.get(&group) {
+                call.send(command);
+            }
+        }
+    }
+}

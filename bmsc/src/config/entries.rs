@@ -1,0 +1,197 @@
+//! Users, groups and bearers as they are written. [`Directory`](crate::Directory) checks them.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use mcptt_net::config::{Secret, duration};
+use mcptt_net::interface::Interface;
+use mcptt_net::udp::Dscp;
+use mcptt_proto::server::{DeliverySettings, Fec, FloorSettings, Preempt};
+use mcptt_proto::terms::{Hears, VoiceFormat};
+use mcptt_proto::{Priority, Tmgi};
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct UserEntry {
+    pub id: String,
+    pub password: Option<Secret>,
+    #[serde(default = "lowest_priority")]
+    pub priority: Priority,
+    #[serde(default)]
+    pub unstoppable: bool,
+    /// The right to declare and cancel an emergency.
+    #[serde(default)]
+    pub emergency: bool,
+    #[serde(default)]
+    pub imminent_peril: bool,
+}
+
+fn lowest_priority() -> Priority {
+    Priority(1)
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct GroupEntry {
+    pub id: String,
+    #[serde(default)]
+    pub members: Vec<String>,
+    /// Those of the members who may not talk.
+    #[serde(default)]
+    pub receive_only: Vec<String>,
+    #[serde(default)]
+    pub call: CallKind,
+    pub max_participants: Option<usize>,
+    #[serde(default)]
+    pub voice: VoiceFormat,
+    #[serde(default)]
+    pub floor: FloorEntry,
+    #[serde(default)]
+    pub delivery: DeliveryEntry,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum CallKind {
+    /// Each member joins by itself.
+    #[default]
+    Chat,
+    /// One member calls, and the server invites the others.
+    Prearranged,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct FloorEntry {
+    pub queueing: bool,
+    pub queue_limit: u8,
+    /// Zero for no limit.
+    #[serde(with = "duration")]
+    pub max_talk: Duration,
+    #[serde(with = "duration")]
+    pub retry_after: Duration,
+    pub max_talkers: u8,
+    pub preempt_from: Option<Priority>,
+    pub preempt: Preempt,
+    pub override_hears: HearingEntry,
+    #[serde(with = "duration")]
+    pub end_of_media: Duration,
+    #[serde(with = "duration")]
+    pub revoke_grace: Duration,
+    /// Only a prearranged call ends on inactivity.
+    #[serde(with = "duration")]
+    pub hang_time: Duration,
+}
+
+impl Default for FloorEntry {
+    fn default() -> Self {
+        let floor = FloorSettings::default();
+        Self {
+            queueing: floor.queueing,
+            queue_limit: floor.queue_limit,
+            max_talk: floor.max_talk.unwrap_or_default(),
+            retry_after: floor.retry_after,
+            max_talkers: floor.max_talkers,
+            preempt_from: floor.preempt_from,
+            preempt: floor.preempt,
+            override_hears: HearingEntry::default(),
+            end_of_media: floor.end_of_media,
+            revoke_grace: floor.revoke_grace,
+            hang_time: Duration::from_secs(30),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct HearingEntry {
+    pub default: Hears,
+    pub users: BTreeMap<String, Hears>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum DeliveryMode {
+    #[default]
+    Auto,
+    Unicast,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct DeliveryEntry {
+    pub mode: DeliveryMode,
+    pub min_listeners: usize,
+    pub heartbeat: bool,
+    pub replay: bool,
+    pub repair: bool,
+    #[serde(with = "duration")]
+    pub rest_after: Duration,
+    pub fec: FecEntry,
+}
+
+impl Default for DeliveryEntry {
+    fn default() -> Self {
+        let DeliverySettings { min_listeners, heartbeat, replay, repair, rest_after, .. } =
+            DeliverySettings::default();
+        let (mode, fec) = Default::default();
+        Self { mode, min_listeners, heartbeat, replay, repair, rest_after, fec }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct FecEntry {
+    pub block: u8,
+    pub min_parity: u8,
+    pub max_parity: u8,
+}
+
+impl Default for FecEntry {
+    fn default() -> Self {
+        let Fec { block, min_parity, max_parity } = Fec::default();
+        Self { block, min_parity, max_parity }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct BearerEntry {
+    pub tmgi: Tmgi,
+    pub interface: Option<Interface>,
+    pub mb2u: Option<Mb2u>,
+    #[serde(default = "usual_ttl")]
+    pub ttl: u8,
+    #[serde(default = "voice_dscp")]
+    pub dscp: Dscp,
+    #[serde(default = "mission_critical_qci")]
+    pub qci: u8,
+    /// Announces our address as the only source to join.
+    #[serde(default)]
+    pub source_specific: bool,
+    #[serde(default)]
+    pub service_areas: Vec<u16>,
+    pub general_purpose: SocketAddr,
+    /// Each has its voice port here, and its floor port one above.
+    #[serde(default)]
+    pub subchannels: Vec<SocketAddr>,
+}
+
+fn usual_ttl() -> u8 {
+    16
+}
+
+fn voice_dscp() -> Dscp {
+    Dscp::VOICE
+}
+
+fn mission_critical_qci() -> u8 {
+    65
+}
+
+/// A tunnel to an outside BM-SC (TS 29.468).
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mb2u {
+    pub to: SocketAddr,
+    /// The source address of the packets inside.
+    pub source: IpAddr,
+}

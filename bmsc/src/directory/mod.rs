@@ -1,0 +1,163 @@
+//! The users, groups and bearers in force. A change makes a new directory, which calls then follow.
+
+mod bearer;
+mod group;
+
+use std::collections::{BTreeMap, HashMap};
+use std::fmt::Display;
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+
+use mcptt_net::config::{ConfigError, Document};
+use mcptt_net::interface::Interface;
+use mcptt_proto::terms::{Urgency, VoiceFormat};
+use mcptt_proto::{Domain, GroupId, Priority, Tmgi, UserId};
+
+pub(crate) use self::bearer::Bearer;
+pub(crate) use self::group::{Group, Member};
+use crate::config::{BearerEntry, GroupEntry, UserEntry};
+
+/// The user parts of the service identities.
+const RESERVED: [&str; 2] = ["mcptt", "mbms"];
+
+/// A setting that cannot be used, and why.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{key}: {cause}")]
+pub struct Fault {
+    pub key: String,
+    pub cause: String,
+}
+
+impl Fault {
+    pub(crate) fn new(key: impl Display, cause: impl Display) -> Self {
+        Self { key: key.to_string(), cause: cause.to_string() }
+    }
+
+    /// The same, with its file and line.
+    pub fn in_document(&self, document: &Document) -> ConfigError {
+        document.error_at(&self.key, &self.cause)
+    }
+
+    fn under(self, list: &str, at: usize) -> Self {
+        Self { key: format!("{list}[{at}].{}", self.key), ..self }
+    }
+}
+
+pub(crate) fn ensure(holds: bool, key: impl Display, cause: impl Display) -> Result<(), Fault> {
+    if holds { Ok(()) } else { Err(Fault::new(key, cause)) }
+}
+
+/// Whether an address names one host.
+pub(crate) fn is_unicast(address: IpAddr) -> bool {
+    let address = address.to_canonical();
+    !address.is_unspecified() && !address.is_multicast() && address != Ipv4Addr::BROADCAST
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct User {
+    pub(crate) id: UserId,
+    pub(crate) priority: Priority,
+    pub(crate) unstoppable: bool,
+    emergency: bool,
+    imminent_peril: bool,
+}
+
+impl User {
+    fn new(entry: &UserEntry, domain: &Domain) -> Result<Self, Fault> {
+        let id = domain.user(&entry.id).map_err(|cause| Fault::new("id", cause))?;
+        ensure_unreserved(id.as_str())?;
+        let UserEntry { priority, unstoppable, emergency, imminent_peril, .. } = *entry;
+        Ok(Self { id, priority, unstoppable, emergency, imminent_peril })
+    }
+
+    /// Whether the user may put a call into this state, or take it out again.
+    pub(crate) fn may_declare(&self, urgency: Urgency) -> bool {
+        match urgency {
+            Urgency::Normal => true,
+            Urgency::ImminentPeril => self.imminent_peril,
+            Urgency::Emergency => self.emergency,
+        }
+    }
+}
+
+fn ensure_unreserved(id: &str) -> Result<(), Fault> {
+    let reserved = RESERVED.iter().any(|name| name.eq_ignore_ascii_case(id));
+    ensure(!reserved, "id", format_args!("\"{id}\" is reserved for the server; choose another ID"))
+}
+
+#[derive(Debug, Default)]
+pub struct Directory {
+    pub(crate) users: HashMap<UserId, User>,
+    pub(crate) groups: BTreeMap<GroupId, Arc<Group>>,
+    pub(crate) bearers: BTreeMap<Tmgi, Bearer>,
+}
+
+impl Directory {
+    /// `interface` serves the bearers that name none.
+    pub(crate) fn new(
+        domain: &Domain,
+        users: &[UserEntry],
+        groups: &[GroupEntry],
+        bearers: &[BearerEntry],
+        interface: &Interface,
+    ) -> Result<Self, Fault> {
+        let mut directory = Self::default();
+        for (at, entry) in users.iter().enumerate() {
+            let added = User::new(entry, domain).and_then(|user| directory.add_user(user));
+            added.map_err(|fault| fault.under("users", at))?;
+        }
+        let mut formats = Vec::new();
+        for (at, entry) in groups.iter().enumerate() {
+            let group = Group::new(entry, domain, &directory.users);
+            let added = group.and_then(|group| directory.add_group(group, &mut formats));
+            added.map_err(|fault| fault.under("groups", at))?;
+        }
+        for (at, entry) in bearers.iter().enumerate() {
+            let bearer = Bearer::new(entry, interface);
+            let added = bearer.and_then(|bearer| directory.add_bearer(bearer));
+            added.map_err(|fault| fault.under("bearers", at))?;
+        }
+        Ok(directory)
+    }
+
+    /// Every format that a group's voice has, each once.
+    pub(crate) fn formats(&self) -> Vec<VoiceFormat> {
+        let used = self.groups.values().map(|group| group.settings.voice);
+        let by_type: BTreeMap<_, _> = used.map(|voice| (voice.payload_type, voice)).collect();
+        if by_type.is_empty() {
+            vec![VoiceFormat::default()]
+        } else {
+            by_type.into_values().collect()
+        }
+    }
+
+    fn add_user(&mut self, user: User) -> Result<(), Fault> {
+        let id = user.id.clone();
+        let is_new = self.users.insert(id.clone(), user).is_none();
+        ensure(is_new, "id", format_args!("the user \"{id}\" is defined twice; keep one"))
+    }
+
+    fn add_group(&mut self, group: Group, formats: &mut Vec<VoiceFormat>) -> Result<(), Fault> {
+        let (id, voice) = (group.settings.group.clone(), group.settings.voice);
+        // One announcement describes the voice of every group.
+        match formats.iter().find(|other| other.payload_type == voice.payload_type) {
+            None => formats.push(voice),
+            Some(other) => ensure(
+                *other == voice,
+                "voice.payload_type",
+                format_args!(
+                    "an earlier group uses {} with the other packing; give each packing its own",
+                    voice.payload_type
+                ),
+            )?,
+        }
+        let is_new = self.groups.insert(id.clone(), Arc::new(group)).is_none();
+        ensure(is_new, "id", format_args!("the group \"{id}\" is defined twice; keep one"))
+    }
+
+    fn add_bearer(&mut self, bearer: Bearer) -> Result<(), Fault> {
+        let tmgi = bearer.tmgi;
+        let is_new = self.bearers.insert(tmgi, bearer).is_none();
+        ensure(is_new, "tmgi", format_args!("the bearer {tmgi} is defined twice; keep one"))
+    }
+}

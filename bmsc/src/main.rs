@@ -1,0 +1,5 @@
+//! The `bmsc` command.
+
+fn main() -> std::process::ExitCode {
+    bmsc::cli::main()
+}

@@ -1,0 +1,59 @@
+//! What every task of one server is given: fixed settings, the SIP endpoint and ways to report.
+
+use std::net::IpAddr;
+
+use mcptt_net::sip::{Endpoint, Incoming, Message};
+use mcptt_proto::Domain;
+use mcptt_proto::body::Body;
+use ring::rand::{SecureRandom, SystemRandom};
+use tokio::sync::{broadcast, mpsc};
+
+use crate::config::{Media, Sip};
+use crate::events::Event;
+use crate::metrics::Metrics;
+use crate::refusal::Refusal;
+use crate::signalling::Notice;
+
+#[derive(Debug)]
+pub(crate) struct Services {
+    pub(crate) domain: Domain,
+    pub(crate) sip: Sip,
+    pub(crate) media: Media,
+    /// Where calls bind their sockets.
+    pub(crate) media_bind: IpAddr,
+    pub(crate) endpoint: Endpoint,
+    pub(crate) metrics: Metrics,
+    pub(crate) events: broadcast::Sender<Event>,
+    pub(crate) signalling: mpsc::UnboundedSender<Notice>,
+}
+
+impl Services {
+    pub(crate) fn publish(&self, event: Event) {
+        _ = self.events.send(event);
+    }
+
+    /// Tells the signalling task, unless it has stopped.
+    pub(crate) fn notify(&self, notice: Notice) {
+        _ = self.signalling.send(notice);
+    }
+
+    pub(crate) fn refuse(&self, incoming: Incoming, refusal: Refusal) {
+        let (peer, method) = (&incoming.peer, incoming.request.method());
+        tracing::debug!(%peer, %method, ?refusal, "refused");
+        incoming.respond(refusal.response(&self.domain));
+    }
+}
+
+/// A number that nobody can guess.
+pub(crate) fn random() -> u64 {
+    let mut bytes = [0; 8];
+    SystemRandom::new().fill(&mut bytes).expect("Linux always has random numbers once booted");
+    u64::from_ne_bytes(bytes)
+}
+
+pub(crate) fn with_body<Line>(message: Message<Line>, body: &Body) -> Message<Line> {
+    match body.encode() {
+        Some((content_type, bytes)) => message.with_body(&content_type, bytes),
+        None => message,
+    }
+}

@@ -1,0 +1,150 @@
+//! REGISTER: where each user is, and for how long (RFC 3261 clause 10).
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use mcptt_net::sip::{Incoming, Peer, Request, Response};
+use mcptt_proto::{GroupId, Tmgi, UserId};
+
+use super::Signalling;
+use super::affiliation::{Publication, Subscription};
+use crate::bearer;
+use crate::call::Command;
+use crate::config::LONGEST_REGISTRATION;
+use crate::events::{Departure, Event};
+use crate::refusal::Refusal;
+
+/// For a request that names no time.
+const USUAL_EXPIRY: Duration = Duration::from_secs(3600);
+
+/// A user has one device: its latest REGISTER counts.
+#[derive(Debug)]
+pub(super) struct Registration {
+    pub(super) peer: Peer,
+    /// The URI of its Contact.
+    pub(super) contact: String,
+    /// The URI of its From.
+    pub(super) identity: String,
+    call_id: String,
+    expires: Instant,
+    pub(super) affiliations: BTreeSet<GroupId>,
+    pub(super) publication: Publication,
+    pub(super) subscription: Option<Box<Subscription>>,
+    /// The bearers whose general purpose subchannel it hears.
+    pub(super) coverage: BTreeSet<Tmgi>,
+    /// The Call-ID of its latest session in each group.
+    pub(super) sessions: BTreeMap<GroupId, String>,
+    /// The bearers changed while its connection was closed.
+    pub(super) missed_announcement: bool,
+}
+
+impl Registration {
+    fn confirmation(&self) -> Response {
+        let left = self.expires.saturating_duration_since(Instant::now()).as_secs_f64().ceil();
+        Response::new(200)
+            .with("Contact", format_args!("<{}>;expires={left}", self.contact))
+            .with("Expires", left)
+    }
+}
+
+/// How long a REGISTER or a SUBSCRIBE is granted.
+pub(super) fn granted_time(request: &Request) -> Duration {
+    let asked = request.expires().map(|seconds| Duration::from_secs(seconds.into()));
+    asked.unwrap_or(USUAL_EXPIRY).min(LONGEST_REGISTRATION)
+}
+
+impl Signalling {
+    pub(super) fn on_register(&mut self, user: &UserId, incoming: Incoming) {
+        let request = &incoming.request;
+        let (time, least) = (granted_time(request), self.services.sip.min_register_expires);
+        let answer = match (request.header("Contact"), request.contact()) {
+            (None, _) => {
+                self.registrations.get(user).map_or(Response::new(200), Registration::confirmation)
+            }
+            _ if time.is_zero() => {
+                self.log_off(user, Departure::LoggedOff);
+                Response::new(200).with("Expires", 0)
+            }
+            (_, None) => Response::new(400).with_reason("Bad Contact"),
+            _ if time < least => Response::new(423).with("Min-Expires", least.as_secs_f64().ceil()),
+            (_, Some(contact)) => return self.bind(user, incoming, contact.uri, time),
+        };
+        incoming.respond(answer);
+    }
+
+    fn bind(&mut self, user: &UserId, incoming: Incoming, contact: String, time: Duration) {
+        let Some(from) = incoming.request.from() else {
+            return self.services.refuse(incoming, Refusal::status(400));
+        };
+        let (peer, call_id) = (incoming.peer.clone(), incoming.request.call_id().to_owned());
+        let mut new = Registration {
+            peer: peer.clone(),
+            contact,
+            identity: from.bare_uri().to_owned(),
+            call_id,
+            expires: Instant::now() + time,
+            affiliations: BTreeSet::new(),
+            publication: Publication::default(),
+            subscription: None,
+            coverage: BTreeSet::new(),
+            sessions: BTreeMap::new(),
+            missed_announcement: false,
+        };
+        // A client keeps its Call-ID for as long as it runs (10.2).
+        let (mut is_new, mut moved, mut missed) = (true, false, false);
+        if let Some(old) = self.registrations.remove(user) {
+            (is_new, moved) = (old.call_id != new.call_id, old.peer != peer);
+            missed = old.missed_announcement;
+            (new.affiliations, new.publication) = (old.affiliations, old.publication);
+            (new.coverage, new.sessions) = (old.coverage, old.sessions);
+            new.subscription = old.subscription;
+        }
+        if let Some(subscription) = new.subscription.as_mut().filter(|_| moved) {
+            subscription.dialog.set_peer(peer.clone());
+        }
+        incoming.respond(new.confirmation());
+        self.registrations.insert(user.clone(), new);
+        self.services.metrics.registrations.set(self.registrations.len() as i64);
+        if is_new {
+            tracing::info!(%user, %peer, "registered");
+            self.services.publish(Event::Registered { user: user.clone() });
+            self.set_coverage(user, &[], false);
+        }
+        if is_new || missed {
+            self.announce_to(user);
+        }
+        for call in self.calls_of(user).filter(|_| is_new || moved) {
+            let peer = moved.then(|| peer.clone());
+            call.send(Command::Registered { user: user.clone(), peer, is_new });
+        }
+    }
+
+    /// Ends everything that hangs on a user's registration.
+    pub(super) fn log_off(&mut self, user: &UserId, reason: Departure) {
+        self.set_affiliations(user, BTreeSet::new(), reason);
+        self.end_subscription(user, "noresource");
+        if self.registrations.remove(user).is_none() {
+            return;
+        }
+        for handle in self.bearers.values() {
+            handle.send(bearer::Command::Report { user: user.clone(), suspending: false });
+        }
+        tracing::info!(%user, ?reason, "unregistered");
+        self.services.metrics.registrations.set(self.registrations.len() as i64);
+        self.services.publish(Event::Unregistered { user: user.clone(), reason });
+    }
+
+    pub(super) fn expire(&mut self) {
+        let now = Instant::now();
+        let (mut registered, mut subscribed) = (Vec::new(), Vec::new());
+        for (user, registration) in &self.registrations {
+            if registration.expires <= now {
+                registered.push(user.clone());
+            } else if registration.subscription.as_ref().is_some_and(|s| s.expires <= now) {
+                subscribed.push(user.clone());
+            }
+        }
+        registered.iter().for_each(|user| self.log_off(user, Departure::Expired));
+        subscribed.iter().for_each(|user| self.end_subscription(user, "timeout"));
+    }
+}
