@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use mcptt_net::sip::{Incoming, Peer, Response};
+use mcptt_net::sip::{Incoming, Method, Peer, Response};
 use mcptt_proto::body::ListeningStatus;
 use mcptt_proto::{GroupId, Tmgi, UserId};
 use tokio::sync::{mpsc, oneshot};
@@ -73,7 +73,14 @@ impl Command {
     pub(crate) fn decline(self, services: &Services) {
         match self {
             Self::Join(join, _) => services.notify(Notice::Unserved(Box::new(join.incoming))),
-            Self::InDialog(_, request) => services.refuse(request.0, Refusal::status(481)),
+            Self::InDialog(_, request) => {
+                // The Unmap that ends a call draws this report, which then crosses our BYE.
+                let (incoming, Proposal { offer, report, .. }) = *request;
+                let only_leaves = *incoming.request.method() == Method::Update
+                    && offer.is_none()
+                    && report.is_some_and(|status| !status.listening);
+                incoming.respond(Response::new(if only_leaves { 200 } else { 481 }));
+            }
             Self::Report(_, incoming, status) if status.listening => {
                 services.refuse(*incoming, Refusal::NotInCall);
             }

@@ -2,7 +2,7 @@
 
 use mcptt_net::sip::{Incoming, Response};
 use mcptt_proto::body::{Body, ListeningStatus, UsageInfo};
-use mcptt_proto::{Tmgi, UserId};
+use mcptt_proto::{GroupId, Tmgi, UserId};
 
 use super::Signalling;
 use super::identity::user_part;
@@ -25,11 +25,7 @@ impl Signalling {
         match usage.listening.clone().filter(|status| is_about_a_call(status, false)) {
             Some(status) => {
                 let call = self.named_call(user, status.session_id.as_deref().unwrap_or_default());
-                let report = Command::Report(user.clone(), Box::new(incoming), status);
-                match call {
-                    Some(call) => call.send(report),
-                    None => report.decline(&self.services),
-                }
+                self.hand_over(call, Command::Report(user.clone(), Box::new(incoming), status));
             }
             None => drop(incoming.respond(Response::new(200))),
         }
@@ -39,8 +35,8 @@ impl Signalling {
     /// Hands a request to the call whose dialog it is in.
     pub(super) fn on_in_dialog(&mut self, user: &UserId, incoming: Incoming, body: &Body) {
         let read = || -> Result<_, Refusal> {
-            let call =
-                self.session(user, incoming.request.call_id()).ok_or(Refusal::status(481))?;
+            let group = self.group_of_session(user, incoming.request.call_id());
+            let call = self.call(group.ok_or(Refusal::status(481))?);
             Ok((call, Proposal::read(body)?, self.read_usage(body)?.unwrap_or_default()))
         };
         let (call, mut proposal, usage) = match read() {
@@ -48,7 +44,7 @@ impl Signalling {
             Err(refusal) => return self.services.refuse(incoming, refusal),
         };
         proposal.report = usage.listening.clone().filter(|status| is_about_a_call(status, true));
-        call.send(Command::InDialog(user.clone(), Box::new((incoming, proposal))));
+        self.hand_over(call, Command::InDialog(user.clone(), Box::new((incoming, proposal))));
         self.apply_to_user(user, &usage, true);
     }
 
@@ -63,9 +59,16 @@ impl Signalling {
         if valid { Ok(Some(usage)) } else { Err(Refusal::UnannouncedBearer) }
     }
 
-    fn session(&self, user: &UserId, call_id: &str) -> Option<&CallHandle> {
+    fn hand_over(&self, call: Option<&CallHandle>, command: Command) {
+        match call {
+            Some(call) => call.send(command),
+            None => command.decline(&self.services),
+        }
+    }
+
+    fn group_of_session(&self, user: &UserId, call_id: &str) -> Option<&GroupId> {
         let sessions = &self.registrations.get(user)?.sessions;
-        sessions.iter().find(|(_, known)| *known == call_id).and_then(|(group, _)| self.call(group))
+        sessions.iter().find(|(_, known)| *known == call_id).map(|(group, _)| group)
     }
 
     /// `session_id` is the URI from the call's Contact.
