@@ -31,6 +31,7 @@ const OFFERED: [VoiceFormat; 2] = [
 const GROUP_IS_PREARRANGED: u16 = 117;
 const GROUP_IS_CHAT: u16 = 118;
 const NOT_AFFILIATED: u16 = 120;
+const USER_UNKNOWN: u16 = 141;
 
 /// How a group stands towards a call that it is not in.
 #[derive(Default)]
@@ -157,7 +158,8 @@ impl Group {
             return self.send_invite(attempt);
         }
         let warning = response.and_then(Response::warning).map(|warning| warning.code);
-        let may_be_unknown = response.is_some() && std::mem::take(&mut self.setup.dismissed);
+        let was_dismissed = response.is_some() && std::mem::take(&mut self.setup.dismissed);
+        let may_be_unknown = was_dismissed || warning == Some(USER_UNKNOWN);
         if may_be_unknown {
             self.context.refresh.notify_one();
         }
