@@ -12,9 +12,9 @@ use crate::wire::rtp::{FRAME_TICKS, Rtp, TICKS_PER_MS};
 /// How long packets wait behind a gap. Every listener hears this wait, so it is short.
 const WAIT: Duration = ms(50);
 /// A jump further ahead than this is an outage or a restart, and nothing is waited for.
-const REACH: u16 = 32;
+const REACH: u16 = 100;
 /// How many packets are remembered, to know a second copy from a restarted source.
-const MEMORY: usize = 128;
+const MEMORY: usize = 256;
 /// A copy that comes later than this is a source playing the same thing again.
 const COPY_WINDOW: Duration = ms(1000);
 /// A step in the timestamp beyond this is a restart, and not a pause.
@@ -46,6 +46,8 @@ struct Last {
 #[derive(Debug, Default)]
 pub(crate) struct Sequencer {
     expected: Option<u16>,
+    /// The packet that the present run of numbers began with, and when.
+    began: Option<(Ssrc, u16, Instant)>,
     seen: VecDeque<Seen>,
     held: Vec<Held>,
     last: Option<Last>,
@@ -66,11 +68,12 @@ impl Sequencer {
             }
             return;
         }
-        if ahead != 0 {
+        if self.expected != Some(rtp.sequence) {
             if self.is_stale(&rtp, now) {
                 return;
             }
             self.flush(now, emit);
+            self.began = Some((rtp.ssrc, rtp.sequence, now));
         }
         self.pass(rtp, now, emit);
         self.pass_held(now, emit);
@@ -85,7 +88,7 @@ impl Sequencer {
 
     /// Takes whatever comes next as a beginning. The timeline goes on.
     pub(crate) fn restart(&mut self) {
-        self.expected = None;
+        (self.expected, self.began) = (None, None);
         self.seen.clear();
     }
 
@@ -113,11 +116,16 @@ impl Sequencer {
 
     fn is_stale(&self, rtp: &Rtp<'_>, now: Instant) -> bool {
         let digest = digest(rtp);
-        self.seen.iter().any(|seen| {
-            seen.sequence == rtp.sequence
-                && now < seen.at + COPY_WINDOW
-                && seen.digest.is_none_or(|seen| seen == digest)
-        })
+        let overtaken = self.began.is_some_and(|(ssrc, first, at)| {
+            let behind = first.wrapping_sub(rtp.sequence);
+            ssrc == rtp.ssrc && (1..=REACH).contains(&behind) && now < at + COPY_WINDOW
+        });
+        overtaken
+            || self.seen.iter().any(|seen| {
+                seen.sequence == rtp.sequence
+                    && now < seen.at + COPY_WINDOW
+                    && seen.digest.is_none_or(|seen| seen == digest)
+            })
     }
 
     fn skip(&mut self, now: Instant, emit: &mut impl FnMut(Rtp<'_>)) {
@@ -199,6 +207,12 @@ mod tests {
     fn a_packet_that_comes_after_its_wait_is_not_played_out_of_order() {
         let (voice, times) = run(&[(1, 0, 0), (1, 2, 2), (1, 3, 3), (1, 4, 4), (1, 1, 1)]);
         assert_eq!((voice, times), (vec![0, 2, 3, 4], vec![0, 640, 960, 1280]));
+    }
+
+    #[test]
+    fn a_first_packet_that_was_overtaken_is_not_taken_for_a_restart() {
+        let (voice, _) = run(&[(1, 6, 1), (1, 5, 0), (1, 6, 1), (1, 7, 2)]);
+        assert_eq!(voice, [1, 2]);
     }
 
     #[test]

@@ -25,8 +25,8 @@ const VOICE_LATE: Duration = ms(30);
 /// Between heartbeats while someone has the floor: as often as voice would come.
 const BUSY_BEAT: Duration = ms(20);
 const IDLE_BEAT: Duration = ms(100);
-/// After a burst, this many heartbeats keep the busy pace while they promise the idle one. If
-/// only one did and it was lost, listeners would take the slower pace for a dead bearer.
+/// After the talkers change, this many heartbeats keep the busy pace whatever they promise. A lone
+/// one could be lost, and listeners would then take the idle pace for a dead bearer.
 const BRISK_BEATS: u8 = 6;
 /// Heartbeats come this often even amid voice, which carries no time to measure delay by.
 const SLOWEST_BEAT: Duration = ms(250);
@@ -174,7 +174,9 @@ impl BearerUse {
     ) {
         let State::Mapped(mapping) = &mut self.state else { return };
         out.subchannel(self.tmgi, mapping.subchannel.voice(), &sent.packet);
-        mapping.next_beat = (now + VOICE_LATE).min(mapping.last_beat + SLOWEST_BEAT);
+        if mapping.brisk_beats == 0 {
+            mapping.next_beat = (now + VOICE_LATE).min(mapping.last_beat + SLOWEST_BEAT);
+        }
         if let Some(block) = mapping.blocks.add(sent.stream, sent.sequence, call.settings.fec, now)
         {
             self.send_parity(block, call, out);

@@ -124,6 +124,13 @@ impl Merge {
         }
     }
 
+    /// The roster has changed unseen, perhaps with the talkers' roles. Voice waits for the new one.
+    pub(super) fn await_roster(&mut self, now: Instant) {
+        for stream in self.streams.iter_mut().filter(|stream| !stream.ended) {
+            stream.unnamed_since.get_or_insert(now);
+        }
+    }
+
     /// A standard server names a stream's talker in its Taken, or its Granted.
     pub(super) fn name(&mut self, ssrc: Ssrc, talker: UserId, now: Instant) {
         let own = talker == self.user;

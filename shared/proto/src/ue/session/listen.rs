@@ -183,7 +183,10 @@ impl Session {
     }
 
     fn on_progress(&mut self, path: Path, progress: &Progress) {
-        self.latest_roster = self.latest_roster.max(progress.roster);
+        if progress.roster > self.latest_roster.max(self.roster) {
+            self.latest_roster = progress.roster;
+            self.merge.await_roster(self.now);
+        }
         for &(stream, sent) in &progress.sent {
             self.merge.on_count(stream, sent, self.ask_at(path), self.now);
         }
