@@ -13,6 +13,7 @@ use mcptt_proto::server::{LegId, Preempt};
 use mcptt_proto::terms::{Hears, Urgency};
 use mcptt_proto::ue::{Event, FloorState, Press};
 
+use crate::network::Way;
 use crate::{Link, Setup, Sim, User, ms, secs};
 
 /// Once faults stop, each agent and the server agree within this time; and once every user has let
@@ -208,7 +209,12 @@ impl Sim {
                     self.ladder.note(self.time, Some(ue), || format!("bearer {link:?}"));
                     self.ues[ue].bearer = link;
                 }
-                33 => self.ues[ue].user.cell = pick(rng, &[None, Some(0), Some(1)]),
+                33 => {
+                    let cell = pick(rng, &[None, Some(0), Some(1)]);
+                    self.ladder.note(self.time, Some(ue), || format!("moves to cell {cell:?}"));
+                    self.ues[ue].user.cell = cell;
+                    self.checks.on_link(ue, Way::GeneralPurpose(self.bearers[0].tmgi), &Link::DEAD);
+                }
                 34 => self.suspend(0, rng.bool()),
                 35 => self.revoke(),
                 36 => self.declare_by(

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mcptt_proto::server::{Call, LegId};
+use mcptt_proto::server::{Call, Joiner, LegId};
 use mcptt_proto::terms::Urgency;
 use mcptt_proto::ue::{Event, FloorState, Path, Press, PressAnswer};
 use mcptt_proto::wire::floor::{FloorMessage, Kind};
@@ -103,6 +103,15 @@ impl Sim {
 
     pub fn join(&mut self, name: &str) {
         self.start_ue(self.index(name));
+        self.run_for(MOMENT);
+    }
+
+    /// The directory changes a participant's rights.
+    pub fn change(&mut self, name: &str, change: impl FnOnce(&mut Joiner)) {
+        let index = self.index(name);
+        change(&mut self.ues[index].user.joiner);
+        let joiner = self.ues[index].user.joiner.clone();
+        self.serve(|call, now, out| call.update(LegId(index as u32), joiner, now, out));
         self.run_for(MOMENT);
     }
 

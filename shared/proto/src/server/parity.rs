@@ -21,10 +21,13 @@ pub(super) struct Blocks {
 }
 
 impl Blocks {
-    pub(super) fn on_loss_report(&mut self, percent: u8, now: Instant) {
-        if percent >= self.loss(now) {
+    /// Returns whether loss is rising.
+    pub(super) fn on_loss_report(&mut self, percent: u8, now: Instant) -> bool {
+        let worst = self.loss(now);
+        if percent >= worst {
             self.worst = Some((percent, now));
         }
+        percent > worst
     }
 
     fn loss(&self, now: Instant) -> u8 {

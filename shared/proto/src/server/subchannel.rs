@@ -28,6 +28,9 @@ const IDLE_BEAT: Duration = ms(100);
 /// After the talkers change, this many heartbeats keep the busy pace whatever they promise. A lone
 /// one could be lost, and listeners would then take the idle pace for a dead bearer.
 const BRISK_BEATS: u8 = 6;
+/// The same when reported loss rises. They double the packets that listeners judge the bearer by,
+/// which lets them tell 30 % loss from 5 % within a second.
+const PROBING_BEATS: u8 = 25;
 /// Heartbeats come this often even amid voice, which carries no time to measure delay by.
 const SLOWEST_BEAT: Duration = ms(250);
 
@@ -149,13 +152,15 @@ impl BearerUse {
     /// A talker has come or gone, so the next heartbeat's promise must change.
     pub(super) fn beat_now(&mut self, now: Instant) {
         if let State::Mapped(mapping) = &mut self.state {
-            (mapping.next_beat, mapping.brisk_beats) = (now, BRISK_BEATS);
+            (mapping.next_beat, mapping.brisk_beats) = (now, mapping.brisk_beats.max(BRISK_BEATS));
         }
     }
 
     pub(super) fn on_loss_report(&mut self, percent: u8, now: Instant) {
-        if let State::Mapped(mapping) = &mut self.state {
-            mapping.blocks.on_loss_report(percent, now);
+        if let State::Mapped(mapping) = &mut self.state
+            && mapping.blocks.on_loss_report(percent, now)
+        {
+            (mapping.next_beat, mapping.brisk_beats) = (now, PROBING_BEATS);
         }
     }
 

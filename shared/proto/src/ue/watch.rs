@@ -17,14 +17,10 @@ const SLOW_FOR: Duration = ms(300);
 /// Late heartbeats further apart than this are not of one episode.
 const SLOW_APART: Duration = ms(1500);
 
-// Lasting loss is told from light loss by a sequential test (CUSUM) of 30 % against 5 %: each
-// packet adds its log-likelihood ratio. That finds 30 % in about 30 packets, and mistakes 5 % for
-// it about once in 100,000.
-const LOST: f32 = 1.79;
-const ARRIVED: f32 = -0.305;
-const LOSSY: f32 = 9.0;
-const WORST: f32 = 12.0;
-const SOUND: f32 = 2.0;
+/// Lasting loss is `LOSSY` of the last `WINDOW` packets. Of 100, 30 % loss reaches 18 in 998 cases
+/// of 1,000, and 5 % loss in two of a million.
+const WINDOW: u32 = 100;
+const LOSSY: u32 = 18;
 /// Each packet's weight in the average loss.
 const WEIGHT: f32 = 1.0 / 128.0;
 const MAX_SERIES: usize = 16;
@@ -85,7 +81,9 @@ pub(super) struct Watch {
     delay: Peak,
     /// The first and the latest heartbeat of an episode of lateness, and the worst delay in it.
     slow: Option<(Instant, Instant, Duration)>,
-    evidence: f32,
+    /// A bit for each of the latest packets, set if it is lost; and how many packets that covers.
+    fates: u128,
+    counted: u32,
     lossy_since: Option<Instant>,
     loss: f32,
     /// `loss` when last no packet was missing that reordering could still explain.
@@ -107,7 +105,8 @@ impl Watch {
             spread: Peak::default(),
             delay: Peak::default(),
             slow: None,
-            evidence: 0.0,
+            fates: 0,
+            counted: 0,
             lossy_since: None,
             loss: 0.0,
             settled_loss: 0.0,
@@ -188,13 +187,21 @@ impl Watch {
         if self.last_skip.is_none_or(|skip| skip + self.reordering() <= now) {
             self.settled_loss = self.loss;
         }
-        let lost = if step > 0 { f32::from(step.min(64) - 1) } else { -1.0 };
+        let lost = if step > 0 {
+            let step = u32::from(step.unsigned_abs()).min(WINDOW);
+            self.fates = (self.fates << step | ((1 << step) - 2)) & ((1 << WINDOW) - 1);
+            self.counted = (self.counted + step).min(WINDOW);
+            (step - 1) as f32
+        } else {
+            self.fates &= self.fates.wrapping_sub(1);
+            -1.0
+        };
         if lost > 0.0 {
             self.last_skip = Some(now);
         }
-        self.evidence = (self.evidence + lost * LOST + ARRIVED).clamp(0.0, WORST);
         self.loss = (self.loss * (1.0 - WEIGHT) + lost * WEIGHT).clamp(0.0, 1.0);
-        self.lossy_since = (self.evidence >= LOSSY).then(|| self.lossy_since.unwrap_or(now));
+        self.lossy_since =
+            (self.fates.count_ones() >= LOSSY).then(|| self.lossy_since.unwrap_or(now));
         if self.lossy_since.is_some() {
             self.healthy = None;
         }
@@ -255,7 +262,7 @@ impl Watch {
     pub(super) fn is_proved(&self, now: Instant) -> bool {
         let long_enough = (self.healthy.zip(self.last_heard()))
             .is_some_and(|((since, beats), last)| since + PROOF <= last && beats >= 2);
-        long_enough && self.evidence < SOUND && self.fault(now).is_none()
+        long_enough && self.fates.count_ones() * 10 <= self.counted && self.fault(now).is_none()
     }
 }
 

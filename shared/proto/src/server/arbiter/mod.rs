@@ -195,6 +195,19 @@ impl Arbiter {
         self.urgency = self.urgency.max(urgency);
     }
 
+    pub(super) fn set_rights(&mut self, leg: LegId, rights: Rights, now: Instant) {
+        let Some(member) = self.members.get_mut(&leg) else { return };
+        member.rights = rights;
+        if member.rights.receive_only {
+            if self.queue.extract_if(.., |queued| queued.leg == leg).count() > 0 {
+                self.deny(leg, DenyCause::ReceiveOnly);
+            }
+            self.unheard.retain(|unheard| unheard.leg != leg);
+            self.revoke(leg, RevokeCause::NoPermission, now);
+        }
+        self.settle(now);
+    }
+
     /// Tells a newcomer how the floor stands, or takes its INVITE as a Floor Request.
     pub(super) fn welcome(&mut self, leg: LegId, requesting: bool, now: Instant) {
         if requesting {

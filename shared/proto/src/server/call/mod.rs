@@ -138,15 +138,7 @@ impl Call {
     }
 
     pub fn join(&mut self, leg: LegId, joiner: Joiner, now: Instant, out: &mut impl Downlink) {
-        let rights = Rights {
-            user: joiner.user.clone(),
-            uri: joiner.user.uri(&self.settings.domain),
-            priority: joiner.priority,
-            queueing: joiner.queueing,
-            receive_only: joiner.receive_only,
-            unstoppable: joiner.unstoppable,
-            numbered: joiner.continuity,
-        };
+        let rights = self.rights(&joiner);
         let (urgency, requesting) = (joiner.urgency, joiner.implicit_request);
         let allowance = Allowance::full(now);
         self.legs.insert(leg, Leg { joiner, listening: None, allowance, uplink: None });
@@ -156,6 +148,28 @@ impl Call {
         self.send_roster(leg, out);
         self.carry_out(now, out);
         self.review_demand(now);
+    }
+
+    /// A participant's rights or terms have changed. It keeps its channel, its urgency and, unless
+    /// it may no longer talk, the floor or its place in the queue.
+    pub fn update(&mut self, leg: LegId, joiner: Joiner, now: Instant, out: &mut impl Downlink) {
+        self.arbiter.set_rights(leg, self.rights(&joiner), now);
+        if let Some(leg) = self.legs.get_mut(&leg) {
+            leg.joiner = joiner;
+        }
+        self.carry_out(now, out);
+    }
+
+    fn rights(&self, joiner: &Joiner) -> Rights {
+        Rights {
+            user: joiner.user.clone(),
+            uri: joiner.user.uri(&self.settings.domain),
+            priority: joiner.priority,
+            queueing: joiner.queueing,
+            receive_only: joiner.receive_only,
+            unstoppable: joiner.unstoppable,
+            numbered: joiner.continuity,
+        }
     }
 
     pub fn leave(&mut self, leg: LegId, now: Instant, out: &mut impl Downlink) {

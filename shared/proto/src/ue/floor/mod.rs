@@ -124,7 +124,7 @@ impl Participant {
         self.keyed = keyed;
         match self.state {
             _ if self.press.is_some() => {}
-            PendingRelease if keyed => self.enter(HasNoPermission),
+            PendingRelease | HasNoPermission if keyed => self.enter(HasNoPermission),
             // It may be overridden or muted, and the server is to know that the burst is over.
             HasNoPermission if !keyed => self.let_go(now),
             _ => {}
@@ -151,11 +151,12 @@ impl Participant {
         match (self.state, now < repeat.until) {
             (PendingRequest, true) => self.send(Kind::Request),
             (Queued, true) => self.send(Kind::PositionRequest),
-            (PendingRelease, true) => self.send(Kind::Release),
-            // The Request may have arrived and only the answers been lost.
+            (PendingRelease | HasNoPermission, true) => self.send(Kind::Release),
+            // The Request may have arrived and only the answers been lost, so it is withdrawn. A
+            // new press need not wait for that.
             (PendingRequest, false) => {
-                self.send(Kind::Release);
                 self.refuse(Event::Timeout);
+                self.send_release(now);
             }
             (Queued, false) => {
                 self.press = None;
@@ -227,8 +228,12 @@ impl Participant {
     }
 
     fn let_go(&mut self, now: Instant) {
-        self.send(Kind::Release);
         self.enter(PendingRelease);
+        self.send_release(now);
+    }
+
+    fn send_release(&mut self, now: Instant) {
+        self.send(Kind::Release);
         self.repeat = Some(Repeat { due: now + REPEAT, until: now + RELEASE_FOR });
     }
 

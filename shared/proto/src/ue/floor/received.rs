@@ -128,6 +128,7 @@ impl Participant {
             (_, Named::Talking) => {}
             (PendingRelease, Named::Unsaid) if message.kind == Kind::ReleaseMultiTalker => {}
             (PendingRelease, _) => self.released(now),
+            (HasNoPermission, _) => self.repeat = None,
             // Without numbers a fresh message cannot be told from a stale one, and the grant stands.
             (HasPermission, Named::NotTalking) if self.order.is_numbered() => {
                 self.refuse(Event::FloorLost);
