@@ -1,6 +1,7 @@
 //! The users, groups and bearers in force. A change makes a new directory, which calls then follow.
 
 mod bearer;
+mod credentials;
 mod group;
 
 use std::collections::{BTreeMap, HashMap};
@@ -14,6 +15,7 @@ use mcptt_proto::terms::{Urgency, VoiceFormat};
 use mcptt_proto::{Domain, GroupId, Priority, Tmgi, UserId};
 
 pub(crate) use self::bearer::Bearer;
+pub(crate) use self::credentials::Credentials;
 pub(crate) use self::group::{Group, Member};
 use crate::config::{BearerEntry, GroupEntry, UserEntry};
 
@@ -56,6 +58,8 @@ pub(crate) fn is_unicast(address: IpAddr) -> bool {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct User {
     pub(crate) id: UserId,
+    /// `None` if it has no password.
+    pub(crate) credentials: Option<Credentials>,
     pub(crate) priority: Priority,
     pub(crate) unstoppable: bool,
     emergency: bool,
@@ -67,7 +71,8 @@ impl User {
         let id = domain.user(&entry.id).map_err(|cause| Fault::new("id", cause))?;
         ensure_unreserved(id.as_str())?;
         let UserEntry { priority, unstoppable, emergency, imminent_peril, .. } = *entry;
-        Ok(Self { id, priority, unstoppable, emergency, imminent_peril })
+        let credentials = entry.password.as_ref().map(|text| Credentials::new(&id, domain, text));
+        Ok(Self { id, credentials, priority, unstoppable, emergency, imminent_peril })
     }
 
     /// Whether the user may put a call into this state, or take it out again.
