@@ -4,6 +4,8 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+use crate::testbed;
+
 #[derive(Debug, Parser)]
 #[command(name = "mbms-lab", version, about)]
 struct Cli {
@@ -12,11 +14,19 @@ struct Cli {
 }
 
 #[derive(Debug, Subcommand)]
-enum Command {}
+enum Command {
+    /// Play a scenario against the real programs, in network namespaces
+    Run(testbed::Options),
+}
 
 pub fn main() -> ExitCode {
-    match Cli::try_parse() {
-        Ok(cli) => match cli.command {},
-        Err(error) => error.exit(),
+    // The testbed calls the lab by a program's name when that program is not installed beside it.
+    match std::env::args_os().next().unwrap_or_default().to_str() {
+        Some("bmsc") => return bmsc::cli::main(),
+        Some("ue-agent") => return ue_agent::cli::main(),
+        _ => {}
+    }
+    match Cli::parse().command {
+        Command::Run(options) => testbed::main(&options),
     }
 }

@@ -1,0 +1,158 @@
+//! The configuration files that the lab writes for bmsc and the agents.
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+
+use mcptt_net::config::{ConfigError, Document};
+use serde_json::{Value, json};
+
+use super::net::{self, RADIO, SERVER};
+use super::scenario::{Refusal, Scenario, Settings};
+
+// Each host has a loopback of its own, so all of them use the same ports.
+pub(super) const HTTP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::LOCALHOST, 8080);
+pub(super) const RTP_IN: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::LOCALHOST, 6000);
+pub(super) const RTP_OUT: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::LOCALHOST, 6002);
+/// The keys of an agent that the lab relies on.
+const AGENT_KEYS: [&str; 5] = ["user", "groups", "http", "audio.rtp_in", "audio.rtp_out"];
+const DOMAIN: &str = "lab.example";
+/// The last byte of a bearer's general purpose address. Its subchannels count up from the next.
+const GENERAL_PURPOSE: u8 = 0;
+
+pub(super) fn tmgi(bearer: usize) -> String {
+    format!("{:06x}00f110", bearer + 1)
+}
+
+/// Whether a multicast address of the lab's is a group's subchannel.
+pub(super) fn is_subchannel(address: Ipv4Addr) -> bool {
+    address.octets()[3] != GENERAL_PURPOSE
+}
+
+pub(super) fn server(scenario: &Scenario) -> Value {
+    let users = scenario.hosts.iter().map(|host| with(json!({"id": host.id}), &host.user));
+    let groups = (scenario.groups.iter())
+        .map(|group| with(json!({"id": group.id, "members": group.members}), &group.settings));
+    let bearers = scenario.bearers.iter().enumerate().map(|(index, bearer)| {
+        let address = |n: u8| format!("239.1.{}.{n}:{}", index + 1, 40_000 + 2 * u16::from(n));
+        let own = json!({
+            "tmgi": tmgi(index),
+            "interface": net::bearer_interface(index),
+            "service_areas": [index + 1],
+            "general_purpose": address(GENERAL_PURPOSE),
+            "subchannels": Vec::from_iter((1..=bearer.subchannels.unwrap_or(0)).map(address)),
+        });
+        with(own, &bearer.settings)
+    });
+    let own = json!({
+        "domain": DOMAIN,
+        "security": "open",
+        "data_dir": "bmsc-data",
+        "http": {"listen": HTTP},
+        "sip": {
+            "quic": format!("{SERVER}:5061"),
+            "udp": format!("{SERVER}:5060"),
+            "tcp": format!("{SERVER}:5060"),
+        },
+        "media": {"address": SERVER},
+        "users": Vec::from_iter(users),
+        "groups": Vec::from_iter(groups),
+        "bearers": Vec::from_iter(bearers),
+    });
+    with(own, &scenario.bmsc)
+}
+
+pub(super) fn agent(scenario: &Scenario, host: usize) -> Value {
+    let own = json!({
+        "user": scenario.hosts[host].id,
+        "domain": DOMAIN,
+        "security": "open",
+        "server": format!("quic://{SERVER}:5061"),
+        "groups": Vec::from_iter(scenario.groups_of(host).map(|(_, group)| &group.id)),
+        "http": {"listen": HTTP},
+        "multicast": {"interface": RADIO},
+        "audio": {"rtp_in": RTP_IN, "rtp_out": RTP_OUT},
+    });
+    with(with(own, &scenario.agent), &scenario.hosts[host].agent)
+}
+
+/// Has the programs' own code check what is handed to them, and blames the scenario's key.
+pub(super) fn check(scenario: &Scenario) -> Result<(), Refusal> {
+    keep_off("bmsc", &scenario.bmsc, &["http", "users", "groups", "bearers"])?;
+    keep_off("agent", &scenario.agent, &AGENT_KEYS)?;
+    for (index, host) in scenario.hosts.iter().enumerate() {
+        keep_off(&format!("hosts[{index}].agent"), &host.agent, &AGENT_KEYS)?;
+        keep_off(&format!("hosts[{index}].user"), &host.user, &["id"])?;
+    }
+    for (index, group) in scenario.groups.iter().enumerate() {
+        keep_off(&format!("groups[{index}].settings"), &group.settings, &["id", "members"])?;
+    }
+    for (index, bearer) in scenario.bearers.iter().enumerate() {
+        let own = ["tmgi", "interface", "general_purpose", "subchannels"];
+        keep_off(&format!("bearers[{index}].settings"), &bearer.settings, &own)?;
+    }
+
+    try_out(&server(scenario), bmsc::Config::from_document).map_err(|(key, cause)| {
+        let key = match key.split_once("].") {
+            Some((entry, rest)) => match entry.strip_prefix("users") {
+                Some(index) => format!("hosts{index}].user.{rest}"),
+                None => format!("{entry}].settings.{rest}"),
+            },
+            None => format!("bmsc.{key}"),
+        };
+        (key, cause)
+    })?;
+    scenario.hosts.iter().enumerate().try_for_each(|(index, host)| {
+        try_out(&agent(scenario, index), ue_agent::Config::from_document).map_err(|(key, cause)| {
+            let own = find(&host.agent, &key).is_some();
+            (
+                if own { format!("hosts[{index}].agent.{key}") } else { format!("agent.{key}") },
+                cause,
+            )
+        })
+    })
+}
+
+fn find<'a>(given: &'a Settings, key: &str) -> Option<&'a Value> {
+    let mut names = key.split('.');
+    let first = given.get(names.next()?)?;
+    names.try_fold(first, |value, name| value.get(name))
+}
+
+fn keep_off(place: &str, given: &Settings, own: &[&str]) -> Result<(), Refusal> {
+    match own.iter().find(|key| find(given, key).is_some()) {
+        Some(key) => Err((format!("{place}.{key}"), "the lab sets this; remove it".to_owned())),
+        None => Ok(()),
+    }
+}
+
+fn try_out<T>(
+    settings: &Value,
+    read: impl FnOnce(&Document) -> Result<T, ConfigError>,
+) -> Result<(), Refusal> {
+    let outcome = Document::from_json(settings.to_string().as_bytes()).and_then(|json| read(&json));
+    outcome.map(drop).map_err(|error| {
+        // With no file and no line, an error reads `key: cause`.
+        let text = error.to_string();
+        let (key, cause) = text.split_once(": ").unwrap_or(("", &text));
+        (key.to_owned(), cause.to_owned())
+    })
+}
+
+fn with(mut own: Value, given: &Settings) -> Value {
+    if let Value::Object(own) = &mut own {
+        overlay(own, given);
+    }
+    own
+}
+
+/// Lays `given` over `base`, key by key at every depth.
+pub(super) fn overlay<'a>(
+    base: &mut Settings,
+    given: impl IntoIterator<Item = (&'a String, &'a Value)>,
+) {
+    for (key, value) in given {
+        match (base.get_mut(key), value) {
+            (Some(Value::Object(inner)), Value::Object(given)) => overlay(inner, given),
+            _ => drop(base.insert(key.clone(), value.clone())),
+        }
+    }
+}
