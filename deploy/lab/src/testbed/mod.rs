@@ -19,6 +19,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Context;
+use mcptt_net::telemetry::{self, LogFormat};
 
 use self::plan::Plan;
 use self::scenario::Scenario;
@@ -52,6 +53,8 @@ pub(crate) struct Options {
 }
 
 pub(crate) fn main(options: &Options) -> ExitCode {
+    // Reading a file can give warnings.
+    telemetry::init_logging(LogFormat::Text);
     let outcome = if options.isolated {
         isolation::settle_in().and_then(|scenario| play(&scenario, options))
     } else {
