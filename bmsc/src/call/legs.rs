@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use mcptt_net::sip::{Dialog, Message, Method, Outgoing, SessionTimer};
+use mcptt_proto::UserId;
 use mcptt_proto::body::{Body, CallSdp, ListeningStatus};
 use mcptt_proto::delivery::Channel;
 use mcptt_proto::server::{Call, Joiner, LegId};
 use mcptt_proto::terms::{Continuity, Urgency};
-use mcptt_proto::{Tmgi, UserId};
 
 use super::negotiation::floor_params;
 use super::session::Session;
@@ -31,7 +31,6 @@ pub(super) struct Leg {
     /// An agent has them.
     pub(super) terms: Option<Continuity>,
     pub(super) channel: Channel,
-    coverage: Vec<Tmgi>,
 }
 
 impl Leg {
@@ -41,8 +40,7 @@ impl Leg {
         theirs: CallSdp,
         terms: Option<Continuity>,
     ) -> Self {
-        let (channel, coverage) = (Channel::Unicast, Vec::new());
-        Self { joiner, session, theirs, ours: None, terms, channel, coverage }
+        Self { joiner, session, theirs, ours: None, terms, channel: Channel::Unicast }
     }
 
     pub(super) fn call_id(&self) -> &str {
@@ -189,8 +187,7 @@ impl CallTask {
         }
     }
 
-    /// Brings a participant's standing into line with the directory and its SDP. If that changes
-    /// it, the participant keeps its session and its channel, but not the floor or a place in the queue.
+    /// Brings a participant's standing into line with the directory and its SDP.
     pub(super) fn review_standing(&mut self, id: LegId, now: Instant) {
         let Some(leg) = self.legs.get(&id) else { return };
         let Ok(new) = self.joiner(&leg.joiner.user, &leg.theirs) else { return };
@@ -199,15 +196,7 @@ impl CallTask {
             Joiner { queueing: leg.joiner.queueing, continuity: leg.joiner.continuity, ..new };
         let Some(leg) = self.legs.get_mut(&id).filter(|leg| leg.joiner != joiner) else { return };
         leg.joiner = joiner.clone();
-        let listening = self.call.listening(id);
-        self.call.leave(id, now, &mut self.sockets);
-        self.call.join(id, joiner, now, &mut self.sockets);
-        for &tmgi in &leg.coverage {
-            self.call.set_coverage(id, tmgi, true, now, &mut self.sockets);
-        }
-        if listening.is_some_and(|tmgi| self.call.report_listening(id, tmgi, now).is_err()) {
-            self.note_channel(id, Channel::Unicast);
-        }
+        self.call.update(id, joiner, now, &mut self.sockets);
     }
 
     pub(super) fn on_coverage(
@@ -218,11 +207,7 @@ impl CallTask {
         now: Instant,
     ) {
         let tmgi = bearer.tmgi;
-        if let Some(&id) = self.leg_of.get(user)
-            && let Some(leg) = self.legs.get_mut(&id)
-        {
-            leg.coverage.retain(|&other| other != tmgi);
-            leg.coverage.extend(covered.then_some(tmgi));
+        if let Some(&id) = self.leg_of.get(user) {
             self.bearers.insert(tmgi, bearer);
             self.call.set_coverage(id, tmgi, covered, now, &mut self.sockets);
         } else if let Some(coverage) = self.coverage_on_the_way_in(user) {
