@@ -136,7 +136,14 @@ impl CallTask {
         proposal: &Proposal,
         now: Instant,
     ) -> Result<LegId, Refusal> {
-        let id = *self.leg_of.get(user).ok_or_else(|| Refusal::status(481))?;
+        let Some(&id) = self.leg_of.get(user) else {
+            // It has missed our BYE and still wants the call, which it cannot rejoin uninvited.
+            if matches!(incoming.request.method(), Method::Invite | Method::Update) {
+                let (user, group) = (user.clone(), self.handle.group.clone());
+                self.services.notify(Notice::Forgotten { user, group });
+            }
+            return Err(Refusal::status(481));
+        };
         let leg = self.legs.get_mut(&id).ok_or_else(|| Refusal::status(481))?;
         leg.session.dialog.receive(&incoming.request)?;
         self.follow_peer(id, &incoming.peer);

@@ -116,6 +116,10 @@ impl Signalling {
         for call in self.calls_of(user).filter(|_| is_new || moved) {
             let peer = moved.then(|| peer.clone());
             call.send(Command::Registered { user: user.clone(), peer, is_new });
+            // Its affiliations have outlived the old client, so no PUBLISH will bring it in.
+            if is_new {
+                self.invite_late(user, &call.group);
+            }
         }
     }
 
