@@ -29,7 +29,7 @@ pub(crate) struct Link {
     pub(crate) server: String,
     /// Counts from 1, and rises with each new connection or address, but not with a refresh.
     pub(crate) epoch: u64,
-    /// When its first REGISTER left.
+    /// When the first REGISTER with its Call-ID left. The bearers have been announced since.
     pub(crate) since: Instant,
 }
 

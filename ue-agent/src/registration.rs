@@ -91,17 +91,21 @@ impl Registration {
             other => Failure::local(other),
         })?;
         self.register = first_register(&self.context);
-        self.open_link(peer, target.to_string()).await
+        self.open_link(peer, target.to_string(), Instant::now()).await
     }
 
     /// Registers on a new connection or address, and lets the groups use it.
-    async fn open_link(&mut self, peer: Peer, server: String) -> Result<(Link, Instant), Failure> {
+    async fn open_link(
+        &mut self,
+        peer: Peer,
+        server: String,
+        since: Instant,
+    ) -> Result<(Link, Instant), Failure> {
         let multicast = &self.context.config.multicast;
         if multicast.enabled && multicast.interface.is_none() {
             let towards_server = Interface::Address(peer.local().ip()).resolve().ok();
             lock(&self.context.radio).interface = towards_server.map(|l| Interface::Name(l.name));
         }
-        let since = Instant::now();
         let refresh_at = self.send_register(&peer).await?;
         self.epoch += 1;
         let link = Link { peer, server: server.clone(), epoch: self.epoch, since };
@@ -175,7 +179,7 @@ impl Registration {
             let renewed = if !moved {
                 Box::pin(self.send_register(&link.peer)).await.map(|due| (link, due))
             } else if link.peer.rebind(None).is_ok() {
-                Box::pin(self.open_link(link.peer, link.server)).await
+                Box::pin(self.open_link(link.peer, link.server, link.since)).await
             } else {
                 return Failure::local("our address changed");
             };

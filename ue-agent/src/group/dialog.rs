@@ -229,10 +229,10 @@ impl Group {
                 }
             }
             (Err(Failure { status: Some(481), .. }), Some(call)) => {
-                let known_in = call.known_in;
-                self.context.doubt(known_in);
+                // This is about one session. The next INVITE shows whether the server has restarted.
+                let forgotten = Some(call.known_in).filter(|known_in| *known_in < call.epoch);
                 self.end_call("the server no longer has the session");
-                (self.setup.forgotten, self.setup.prearranged) = (Some(known_in), false);
+                (self.setup.forgotten, self.setup.prearranged) = (forgotten, false);
             }
             _ => {}
         }

@@ -41,7 +41,7 @@ pub(super) struct Setup {
     /// No INVITE leaves before this.
     pub(super) retry_at: Option<Instant>,
     pub(super) backoff: Backoff,
-    /// The server forgot the session that it had in this epoch; the next INVITE needs a later one.
+    /// The server forgot what it knew of us in this epoch; the next INVITE needs a later one.
     pub(super) forgotten: Option<u64>,
     /// The server ended the last session, as it does when it stops, so the next may not know us.
     pub(super) dismissed: bool,
@@ -160,7 +160,10 @@ impl Group {
         let warning = response.and_then(Response::warning).map(|warning| warning.code);
         let was_dismissed = response.is_some() && std::mem::take(&mut self.setup.dismissed);
         let may_be_unknown = was_dismissed || warning == Some(USER_UNKNOWN);
-        if may_be_unknown {
+        if warning == Some(USER_UNKNOWN) {
+            self.context.doubt(attempt.link.epoch);
+            self.setup.forgotten = Some(attempt.link.epoch);
+        } else if was_dismissed {
             self.context.refresh.notify_one();
         }
         // Nobody may answer a prearranged call, but a chat INVITE is answered at once.
