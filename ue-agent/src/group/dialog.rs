@@ -94,7 +94,7 @@ impl Call {
         if offer.as_ref().is_some_and(|offer| !offer.formats.contains(&self.media.format)) {
             return Err(Response::new(488));
         }
-        self.set_timer(SessionTimer::from_request(request, Refresher::Uas)?);
+        self.set_timer(timer_asked_in(request)?);
         let mut response = self.timer.iter().fold(self.dialog.response(200), |ok, t| t.confirm(ok));
         if let Some(offer) = &offer {
             self.note_description(offer);
@@ -122,6 +122,11 @@ impl Call {
         status.switches += session.switches;
         status.frames += session.frames;
     }
+}
+
+/// Our server may ask for any interval: a 422 to a re-INVITE would lose the news in it.
+pub(super) fn timer_asked_in(request: &Request) -> Result<Option<SessionTimer>, Response> {
+    SessionTimer::from_request_within(request, Refresher::Uas, Duration::ZERO, Duration::MAX)
 }
 
 /// The urgency that a body's indications make of the present one.

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use mcptt_net::sip::{Dialog, Incoming, Method, Refresher, Request, Response, SessionTimer};
+use mcptt_net::sip::{Dialog, Incoming, Method, Request, Response, SessionTimer};
 use mcptt_proto::Ssrc;
 use mcptt_proto::body::{
     Body, CallSdp, Extension, FloorLine, FloorParams, McpttInfo, Origin, SessionType,
@@ -12,7 +12,7 @@ use mcptt_proto::ue::{Session, SessionSettings};
 use tokio::time::Instant;
 
 use super::Group;
-use super::dialog::{Call, urgency_in, with_urgency};
+use super::dialog::{Call, timer_asked_in, urgency_in, with_urgency};
 use super::media::{Media, Ports, Remote};
 use super::press::HOLD_LIMIT;
 use super::transactions::Purpose;
@@ -250,7 +250,7 @@ impl Group {
         let body = body_of(&incoming.request).map_err(bad_request)?;
         let theirs: CallSdp = body.require().map_err(|e| Response::new(488).with_reason(e))?;
         let remote = Remote::of(&theirs, peer).ok_or_else(|| Response::new(488))?;
-        let timer = SessionTimer::from_request(&incoming.request, Refresher::Uas)?;
+        let timer = timer_asked_in(&incoming.request)?;
         let mut dialog = Dialog::accept(incoming, &self.context.contact(peer))?;
         dialog.set_peer(peer.clone());
         let ports = Ports::open(&self.context, peer).map_err(|_| Response::new(503))?;
