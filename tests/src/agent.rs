@@ -63,6 +63,15 @@ impl Agent {
         agent
     }
 
+    /// Waits until it is in its first group's call or, if that is prearranged, can be invited to it.
+    #[track_caller]
+    pub fn wait_until_ready(&self) {
+        self.wait_until("ready for a call", |group| {
+            let reason = group["reason"].as_str().unwrap_or_default();
+            group["session"].is_string() || reason.contains("a press starts one")
+        });
+    }
+
     pub fn status(&self) -> Value {
         self.api.get("/v1/status")
     }

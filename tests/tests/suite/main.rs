@@ -1,5 +1,19 @@
 //! The end-to-end tests, one module for each behaviour. They are one binary, so that they link once.
 #![allow(clippy::unwrap_used, reason = "this is test code, where a panic is the report")]
 
+mod agent_groups;
+mod bearer_signalling;
+mod buffering_and_revoke;
+mod chat_call;
 mod delivery_tables;
+mod emergency;
+mod lost_release;
+mod override_of_a_gateway;
+mod prearranged_call;
+mod priority;
+mod refusals;
+mod registration;
+mod rejoining;
+mod session_timers;
 mod switching;
+mod talk;
