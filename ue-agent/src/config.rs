@@ -13,6 +13,8 @@ use mcptt_proto::ue::SwitchSettings;
 use mcptt_proto::{Domain, GroupId, UserId};
 use serde::{Deserialize, Serialize};
 
+use crate::Antenna;
+
 /// The most groups that one agent is in. Each takes up to four sockets.
 pub const MAX_GROUPS: usize = 256;
 const DAY: Duration = Duration::from_secs(24 * 3600);
@@ -85,11 +87,14 @@ pub struct Multicast {
     pub enabled: bool,
     /// Without it, the interface that leads to the server.
     pub interface: Option<Interface>,
+    /// For a program that embeds the agent. The file has no such key.
+    #[serde(skip)]
+    pub antenna: Antenna,
 }
 
 impl Default for Multicast {
     fn default() -> Self {
-        Self { enabled: true, interface: None }
+        Self { enabled: true, interface: None, antenna: Antenna::default() }
     }
 }
 

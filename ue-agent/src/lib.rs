@@ -4,6 +4,7 @@
 //! An agent is one task for registration, bearers and `rtp_in`, and one for each group.
 
 mod agent;
+mod antenna;
 pub mod audio;
 mod backoff;
 mod bearers;
@@ -24,6 +25,7 @@ mod status;
 mod talk;
 
 pub use agent::{Agent, StartError};
+pub use antenna::Antenna;
 pub use config::Config;
 pub use event::AgentEvent;
 pub use handle::{ControlError, Handle, PressRequest, PressResult};

@@ -11,6 +11,7 @@ use mcptt_net::udp::{MAX_PACKET, Received, Socket};
 use mcptt_proto::Tmgi;
 use mcptt_proto::wire::Dropped;
 
+use crate::Antenna;
 use crate::context::{Context, lock};
 
 /// Datagrams read from one socket before the others get their turn: five seconds of voice.
@@ -84,11 +85,13 @@ pub(crate) struct Subscription {
     /// The interface and the sender of the last try at joining.
     tried: (Option<Interface>, Option<IpAddr>),
     membership: Result<Membership, String>,
+    antenna: Antenna,
 }
 
 impl Subscription {
     pub(crate) fn new(context: &Context, tmgi: Tmgi, address: SocketAddr) -> Self {
-        let mut new = Self { tmgi, address, tried: (None, None), membership: Err(String::new()) };
+        let (membership, antenna) = (Err(String::new()), context.config.multicast.antenna.clone());
+        let mut new = Self { tmgi, address, tried: (None, None), membership, antenna };
         new.rejoin(context);
         new
     }
@@ -131,10 +134,15 @@ impl Subscription {
 
 impl Source for Subscription {
     fn next(&self, reading: &mut Reading, buffer: &mut [u8]) -> io::Result<Option<Received>> {
-        match (&self.membership, reading) {
-            (Ok(membership), Reading::WhenReady(cx)) => if_ready(membership.poll_recv(cx, buffer)),
-            (Ok(membership), Reading::Now) => membership.try_recv(buffer),
-            (Err(_), _) => Ok(None),
+        let Ok(membership) = &self.membership else { return Ok(None) };
+        loop {
+            let received = match reading {
+                Reading::WhenReady(cx) => if_ready(membership.poll_recv(cx, buffer))?,
+                Reading::Now => membership.try_recv(buffer)?,
+            };
+            if received.is_none() || !self.antenna.is_blocked() {
+                return Ok(received);
+            }
         }
     }
 }

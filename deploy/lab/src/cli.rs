@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::testbed;
+use crate::{demo, testbed};
 
 #[derive(Debug, Parser)]
 #[command(name = "mbms-lab", version, about)]
@@ -15,6 +15,8 @@ struct Cli {
 
 #[derive(Debug, Subcommand)]
 enum Command {
+    /// Hold a group call on this machine, in which a listener loses multicast and misses nothing
+    Demo(demo::Arguments),
     /// Play a scenario against the real programs, in network namespaces
     Run(testbed::Options),
 }
@@ -27,6 +29,7 @@ pub fn main() -> ExitCode {
         _ => {}
     }
     match Cli::parse().command {
+        Command::Demo(arguments) => demo::main(&arguments),
         Command::Run(options) => testbed::main(&options),
     }
 }

@@ -1,6 +1,7 @@
 //! Demo and testbed for bmsc and ue-agent.
 
 mod cli;
+mod demo;
 mod testbed;
 
 pub use cli::main;
