@@ -38,6 +38,7 @@ pub mod limits;
 mod message;
 mod peer;
 mod quic;
+mod quic_strays;
 mod server;
 mod session_timer;
 mod stream;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::FutureExt;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
-use quinn::{Connection, ConnectionId, RecvStream, SendStream, TransportConfig, VarInt};
+use quinn::{Connection, RecvStream, Runtime, SendStream, TransportConfig, VarInt};
 use ring::hmac;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
@@ -17,8 +17,9 @@ use tokio::time::{sleep, timeout};
 use super::dispatch::Core;
 use super::limits::{MAX_MESSAGE, MAX_QUIC_STREAMS, MAX_WRITE_QUEUE};
 use super::peer::{self, Reply};
+use super::quic_strays::{CheckedIds, CountingSocket};
 use super::wire::{Frame, Framer};
-use super::{Error, Peer, Transport, lock, random, udp};
+use super::{Error, Peer, Transport, lock, udp};
 use crate::tls::{Identity, Trust};
 
 const ALPN: &[u8] = b"sip/2";
@@ -57,24 +58,6 @@ fn transport(keep_alive: Option<Duration>) -> Arc<TransportConfig> {
     Arc::new(config)
 }
 
-/// quinn's own IDs carry a check that is keyed anew at each start, so a restarted server would
-/// ignore its old clients rather than reset them.
-struct PlainIds;
-
-impl quinn::ConnectionIdGenerator for PlainIds {
-    fn generate_cid(&mut self) -> ConnectionId {
-        ConnectionId::new(&random::<8>())
-    }
-
-    fn cid_len(&self) -> usize {
-        8
-    }
-
-    fn cid_lifetime(&self) -> Option<Duration> {
-        None
-    }
-}
-
 pub(super) fn listen(
     core: &Arc<Core>,
     address: SocketAddr,
@@ -88,9 +71,12 @@ pub(super) fn listen(
     // With the same key after a restart, the first packet from an old client earns a reset.
     let reset_key = hmac::Key::new(hmac::HMAC_SHA256, identity.lasting_secret());
     let mut config = quinn::EndpointConfig::new(Arc::new(reset_key));
-    config.cid_generator(|| Box::new(PlainIds)).min_reset_interval(Duration::from_micros(50));
-    let (socket, runtime) = (udp::bind_listener(address)?, Arc::new(quinn::TokioRuntime));
-    let endpoint = quinn::Endpoint::new(config, Some(server), socket, runtime)?;
+    config.cid_generator(|| Box::new(CheckedIds)).min_reset_interval(Duration::from_micros(50));
+    let runtime = Arc::new(quinn::TokioRuntime);
+    let socket = runtime.wrap_udp_socket(udp::bind_listener(address)?)?;
+    let socket = Arc::new(CountingSocket { socket, core: Arc::downgrade(core) });
+    let endpoint =
+        quinn::Endpoint::new_with_abstract_socket(config, Some(server), socket, runtime)?;
     let (bound, shared) = (endpoint.local_addr()?, core.clone());
     core.spawn(async move {
         while let Some(Some(attempt)) = shared.shutdown.run_until_cancelled(endpoint.accept()).await
