@@ -2,10 +2,13 @@
 #![allow(clippy::unwrap_used, reason = "this is test code, where a panic is the report")]
 
 mod agent_groups;
+mod bad_configuration;
+mod bad_packets;
 mod bearer_signalling;
 mod buffering_and_revoke;
 mod chat_call;
 mod delivery_tables;
+mod demo;
 mod emergency;
 mod lost_release;
 mod override_of_a_gateway;
@@ -15,5 +18,7 @@ mod refusals;
 mod registration;
 mod rejoining;
 mod session_timers;
+mod sipp;
 mod switching;
 mod talk;
+mod wireshark;
