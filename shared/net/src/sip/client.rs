@@ -192,7 +192,7 @@ impl Client {
     }
 
     fn on_final(&mut self, response: Response) {
-        let mut opened = None;
+        let (mut opened, mut new_ack) = (None, None);
         if *self.request.method() == Method::Invite && response.is_success() {
             let tag = response.to().and_then(|to| to.tag().map(str::to_owned));
             if let Some((_, ack)) = self.acks.iter().find(|(known, _)| *known == tag) {
@@ -214,10 +214,14 @@ impl Client {
             ack.copy("Proxy-Authorization", &self.request);
             put_via(&mut ack, &self.peer);
             let ack = wire::encode(&ack);
-            let _ = self.peer.send_request(&self.core, ack.clone());
-            self.acks.push((tag, ack));
+            self.acks.push((tag, ack.clone()));
+            new_ack = Some(ack);
         }
         let wanted = self.user.take().is_some_and(|user| user.send(Ok(response)).is_ok());
+        // The ACK may draw a request at once, and by then our user must know of the dialog.
+        if let Some(ack) = new_ack {
+            let _ = self.peer.send_request(&self.core, ack);
+        }
         if let Some(mut dialog) = opened.filter(|_| !wanted) {
             send(&self.core, &self.peer, dialog.request(Method::Bye));
         }
