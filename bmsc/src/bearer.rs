@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use mcptt_net::multicast::Egress;
 use mcptt_proto::delivery::Channel;
 use mcptt_proto::server::{Demand, Loan, Pool};
+use mcptt_proto::srtp::Sealer;
 use mcptt_proto::wire::continuity::ContinuityMessage;
 use mcptt_proto::{GroupId, Ssrc, Tmgi, UserId};
 use tokio::sync::mpsc;
@@ -48,6 +49,8 @@ pub(crate) struct BearerHandle {
     pub(crate) tmgi: Tmgi,
     /// The SSRC of its beacons.
     pub(crate) beacon: Ssrc,
+    /// In secure mode, for all that goes on its general purpose subchannel.
+    pub(crate) sealer: Option<Arc<Sealer>>,
     commands: mpsc::UnboundedSender<Command>,
 }
 
@@ -64,6 +67,7 @@ pub(crate) struct Outlet {
     pub(crate) tmgi: Tmgi,
     pub(crate) egress: Egress,
     pub(crate) general_purpose: SocketAddr,
+    pub(crate) sealer: Option<Arc<Sealer>>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -78,6 +82,7 @@ struct Lender {
     services: Arc<Services>,
     bearer: Bearer,
     egress: Egress,
+    sealer: Option<Arc<Sealer>>,
     pool: Pool,
     calls: HashMap<GroupId, CallHandle>,
     stage: Stage,
@@ -93,11 +98,13 @@ pub(crate) fn open(
 ) -> (BearerHandle, impl Future<Output = ()>) {
     let (commands, inbox) = mpsc::unbounded_channel();
     let beacon = Ssrc(crate::services::random() as u32);
-    let handle = BearerHandle { tmgi: bearer.tmgi, beacon, commands };
+    let sealer = services.new_key().map(|key| Arc::new(Sealer::new(key)));
+    let handle = BearerHandle { tmgi: bearer.tmgi, beacon, sealer: sealer.clone(), commands };
     let lender = Lender {
         services,
         egress: bearer.egress(),
         bearer,
+        sealer,
         pool: Pool::default(),
         calls: HashMap::new(),
         stage: Stage::InService,
@@ -140,6 +147,9 @@ impl Lender {
 
     /// Beacons go on through a suspension, so that UEs are ready the moment it ends.
     fn beat(&mut self, beacon: &[u8]) {
+        let mut sealed = Vec::new();
+        let beacon = self.sealer.as_ref().map_or(Some(beacon), |own| own.seal(beacon, &mut sealed));
+        let Some(beacon) = beacon else { return };
         let sent = self.egress.send(beacon, self.bearer.general_purpose);
         self.services.metrics.on(Channel::Mbms).count(beacon, sent.into(), (!sent).into());
         let now = Instant::now();
@@ -199,7 +209,12 @@ impl Lender {
         for loan in loans {
             let (group, command) = match loan {
                 Loan::Lend(group, voice) => {
-                    let outlet = Outlet { tmgi, egress: self.egress.clone(), general_purpose };
+                    let outlet = Outlet {
+                        tmgi,
+                        egress: self.egress.clone(),
+                        sealer: self.sealer.clone(),
+                        general_purpose,
+                    };
                     (group, call::Command::Lend(Box::new(outlet), voice))
                 }
                 Loan::Recall(group) => (group, call::Command::Recall(tmgi)),

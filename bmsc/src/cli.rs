@@ -7,7 +7,7 @@ use std::pin::pin;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use mcptt_net::config::{ConfigError, Document, Security};
+use mcptt_net::config::{ConfigError, Document};
 use mcptt_net::telemetry::{self, LogFormat};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -81,9 +81,7 @@ fn check(path: &Path) -> Result<(), Failure> {
     if let Some(fault) = config.missing_interfaces().next() {
         return Err(fault.in_document(&document).into());
     }
-    if config.security == Security::Secure {
-        tracing::warn!("this version serves only with `security: open`");
-    }
+
     let json = serde_json::to_string_pretty(&config).map_err(io::Error::other)?;
     Ok(writeln!(io::stdout(), "{json}")?)
 }

@@ -12,6 +12,10 @@ pub(crate) const ACCEPT: &str = "application/sdp, multipart/mixed, application/p
 #[derive(Debug)]
 pub(crate) enum Refusal {
     UnknownUser,
+    WrongPassword,
+    PlainTransport,
+    KeysMissing,
+    KeysUnwanted,
     NotRegistered,
     NoSuchGroup,
     NotMember,
@@ -58,6 +62,18 @@ impl Refusal {
         };
         match self {
             Self::UnknownUser => warn(403, 101, "service authorisation failed: no such user"),
+            Self::WrongPassword => {
+                warn(403, 101, "service authorisation failed: wrong user or password")
+            }
+            Self::PlainTransport => {
+                warn(403, 100, "this server is secure: use QUIC or TLS, or a proxy in sip.proxies")
+            }
+            Self::KeysMissing => {
+                warn(488, 100, "this server is secure: offer RTP/SAVP with an AEAD_AES_128_GCM key")
+            }
+            Self::KeysUnwanted => {
+                warn(488, 100, "this server has security: open, and takes RTP/AVP alone")
+            }
             Self::NotRegistered => warn(403, 141, "user is not registered"),
             Self::NoSuchGroup => warn(404, 113, "group does not exist"),
             Self::NotMember => warn(403, 116, "user is not a member of the group"),

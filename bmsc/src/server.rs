@@ -51,18 +51,17 @@ impl Server {
     pub async fn start(mut config: Config) -> Result<Self, StartError> {
         config.sip = config.sip.effective();
         let directory = config.directory()?;
-        if config.security == Security::Secure {
-            let cause = "this version has no secure mode, which is the default; \
-                for a lab network, write `security: open` in the file given to --config";
-            return Err(Fault::new("security", cause).into());
-        }
         let (endpoint, requests) = Endpoint::bind(sip_config(&config)?)?;
         let address = config.http.listen;
         let unbound = |cause| StartError::Http { address, cause };
         let listener = TcpListener::bind(address).await.map_err(unbound)?;
         let http = listener.local_addr().map_err(unbound)?;
 
-        tracing::warn!("security is open: anyone who reaches this server can speak as any user");
+        if config.security == Security::Open {
+            tracing::warn!(
+                "security is open: anyone who reaches this server can speak as any user"
+            );
+        }
         for target in Transport::ALL.into_iter().filter_map(|kind| endpoint.target(kind)) {
             tracing::info!("listening for SIP on {target}");
         }
@@ -72,6 +71,7 @@ impl Server {
         let services = Arc::new(Services {
             media_bind: media_bind(&config),
             domain: config.domain,
+            security: config.security,
             sip: config.sip,
             media: config.media,
             metrics: Metrics::new(endpoint.clone()),

@@ -2,10 +2,13 @@
 
 use std::net::IpAddr;
 
+use mcptt_net::config::Security;
+pub(crate) use mcptt_net::random::number as random;
 use mcptt_net::sip::{Endpoint, Incoming, Message};
 use mcptt_proto::Domain;
 use mcptt_proto::body::Body;
-use ring::rand::{SecureRandom, SystemRandom};
+use mcptt_proto::srtp::MasterKey;
+
 use tokio::sync::{broadcast, mpsc};
 
 use crate::config::{Media, Sip};
@@ -17,6 +20,7 @@ use crate::signalling::Notice;
 #[derive(Debug)]
 pub(crate) struct Services {
     pub(crate) domain: Domain,
+    pub(crate) security: Security,
     pub(crate) sip: Sip,
     pub(crate) media: Media,
     /// Where calls bind their sockets.
@@ -32,6 +36,11 @@ impl Services {
         _ = self.events.send(event);
     }
 
+    /// A fresh key, in secure mode.
+    pub(crate) fn new_key(&self) -> Option<MasterKey> {
+        (self.security == Security::Secure).then(mcptt_net::random::key)
+    }
+
     /// Tells the signalling task, unless it has stopped.
     pub(crate) fn notify(&self, notice: Notice) {
         _ = self.signalling.send(notice);
@@ -42,13 +51,6 @@ impl Services {
         tracing::debug!(%peer, %method, ?refusal, "refused");
         incoming.respond(refusal.response(&self.domain));
     }
-}
-
-/// A number that nobody can guess.
-pub(crate) fn random() -> u64 {
-    let mut bytes = [0; 8];
-    SystemRandom::new().fill(&mut bytes).expect("Linux always has random numbers once booted");
-    u64::from_ne_bytes(bytes)
 }
 
 pub(crate) fn with_body<Line>(message: Message<Line>, body: &Body) -> Message<Line> {

@@ -102,10 +102,6 @@ impl Deref for Agent {
 }
 
 fn refuse_unsupported(config: &Config) -> Result<(), BadSetting> {
-    if config.security == Security::Secure {
-        let cause = "this version has no secure mode, which is the default; set `security: open`";
-        return Err(BadSetting::new("security", cause));
-    }
     if config.off_network.is_some() {
         let cause = "this version has no off-network mode; remove the key and give a server";
         return Err(BadSetting::new("off_network", cause));
@@ -127,8 +123,18 @@ async fn listen(address: SocketAddr) -> Result<(TcpListener, SocketAddr), StartE
 fn open_context(config: Config, user: UserId) -> Result<(Arc<Context>, Requests), StartError> {
     let trust = match &config.ca {
         Some(path) => Some(Trust::ca_file(path).map_err(|error| BadSetting::new("ca", error))?),
-        None => config.server.iter().any(|s| s.transport.is_secure()).then(Trust::anyone),
+        None if !config.server.iter().any(|server| server.transport.is_secure()) => None,
+        None if config.security == Security::Open => Some(Trust::anyone()),
+        None => Some(Trust::system().map_err(|error| BadSetting::new("ca", error))?),
     };
+    let is_plain = |server: &&sip::Target| !server.transport.is_secure();
+    if let Some(server) =
+        config.server.iter().find(is_plain).filter(|_| config.security == Security::Secure)
+    {
+        tracing::warn!(%server, "keys and identities travel in clear to this server: it must be a proxy on a trusted network");
+    }
+    let username = user.as_str().to_ascii_lowercase();
+    let login = config.password.as_ref().map(|password| sip::Login::new(&username, password));
     let sip = sip::Config { trust, local_ip: config.local_address, ..sip::Config::default() };
     let (endpoint, requests) = Endpoint::bind(sip)?;
     let speaker = config.audio.rtp_out.map(|to| {
@@ -138,6 +144,7 @@ fn open_context(config: Config, user: UserId) -> Result<(Arc<Context>, Requests)
     let recorder = config.audio.record.as_ref().map(Recorder::start);
     let context = Context {
         user,
+        login: Mutex::new(login),
         client_id: random_urn(),
         endpoint,
         link: watch::Sender::new(Err("connecting".to_owned())),

@@ -11,12 +11,13 @@ use mcptt_net::sip::{self, Requests};
 use mcptt_net::telemetry::Port;
 use mcptt_proto::Tmgi;
 use mcptt_proto::body::{AnnouncedBearer, Announcement, GeneralPurpose, ListeningStatus};
+use mcptt_proto::srtp::{Flow, Opener};
 use mcptt_proto::ue::{Coverage, CoverageEvent};
 use tokio::time::Instant;
 
 use crate::context::{Context, lock, until};
 use crate::group::Command;
-use crate::receive::{Reading, Source, Subscription, ready_if, reason_for};
+use crate::receive::{Reading, Source, Subscription, ready_if};
 use crate::signalling::{Outcome, PATIENCE, answer_to};
 use crate::{AgentEvent, BearerStatus, inbox};
 
@@ -27,6 +28,8 @@ struct Bearer {
     announced: Instant,
     general_purpose: Option<GeneralPurpose>,
     subscription: Option<Subscription>,
+    /// Where the general purpose subchannel has a key.
+    opener: Option<Opener>,
     /// The server has yet to be told whether we hear it.
     report_due: bool,
 }
@@ -119,7 +122,10 @@ impl Bearers {
         let subscription =
             general_purpose.map(|g| Subscription::new(&self.context, tmgi, g.address));
         let report_due = self.coverage.is_heard(tmgi);
-        self.known.insert(tmgi, Bearer { announced, general_purpose, subscription, report_due });
+        let opener =
+            general_purpose.and_then(|g| g.key).map(|key| Opener::new(Flow::Shared, &[key]));
+        self.known
+            .insert(tmgi, Bearer { announced, general_purpose, subscription, opener, report_due });
         self.tell_groups(|| Command::BearerAnnounced);
     }
 
@@ -150,12 +156,16 @@ impl Bearers {
 
     fn read(&mut self, reading: &mut Reading) -> bool {
         let Self { context, known, coverage } = self;
-        let mut any = false;
-        for source in known.values().filter_map(|bearer| bearer.subscription.as_ref()) {
+        let (mut any, mut buffer) = (false, Vec::new());
+        for Bearer { subscription, opener, .. } in known.values_mut() {
+            let Some(source) = subscription else { continue };
             any |= source.read_dry(reading, (&context.drops, Port::Multicast), |datagram, _| {
+                let datagram = match opener {
+                    Some(opener) => opener.open(datagram, &mut buffer)?.packet,
+                    None => datagram,
+                };
                 let mapped = coverage.on_datagram(source.tmgi, datagram, std::time::Instant::now());
-                let id =
-                    mapped.map_err(reason_for)?.and_then(|u| context.config.domain.group(&u).ok());
+                let id = mapped?.and_then(|u| context.config.domain.group(&u).ok());
                 let Some(group) = id.and_then(|id| context.group(&id)) else { return Ok(()) };
                 group.offer(Command::Map(datagram.to_vec()))
             });
@@ -192,7 +202,7 @@ impl Bearers {
             tmgis: vec![tmgi],
             ..ListeningStatus::default()
         });
-        let outgoing = self.context.endpoint.request(&link.peer, request);
+        let outgoing = self.context.request(&link.peer, request);
         Some(Box::pin(async move { (tmgi, answer_to(outgoing, PATIENCE).await) }))
     }
 

@@ -221,6 +221,10 @@ impl Config {
         if self.local_address.is_some_and(|ip| ip.is_unspecified() || ip.is_multicast()) {
             return Err(BadSetting::new("local_address", "give an address of this host"));
         }
+        if self.security == Security::Secure && self.password.is_none() && !self.server.is_empty() {
+            let advice = "missing; give this user's password, or for a lab set `security: open`";
+            return Err(BadSetting::new("password", advice));
+        }
         self.check_durations()?;
         self.audio.check()?;
         Ok((user, self.group_ids()?))
@@ -289,7 +293,7 @@ impl Audio {
 mod tests {
     use super::*;
 
-    const LEAST: &str = "user: alice\ndomain: example.org\nserver: udp://127.0.0.1\n";
+    const LEAST: &str = "user: alice\npassword: sesame\nserver: udp://127.0.0.1\n";
 
     fn read(more: &str) -> Result<Config, ConfigError> {
         let text = format!("{LEAST}{more}");
@@ -297,7 +301,7 @@ mod tests {
     }
 
     #[test]
-    fn a_user_and_a_server_are_enough() {
+    fn a_user_a_password_and_a_server_are_enough() {
         let config = read("").unwrap();
         assert_eq!(config.security, Security::Secure);
         assert_eq!(config.server[0].port, 5060);
@@ -315,7 +319,7 @@ mod tests {
     #[test]
     fn secrets_are_masked() {
         let off = "off_network: {groups: [{id: fire, address: '239.9.0.1:41000', key: sesame}]}";
-        let json = serde_json::to_string(&read(&format!("password: sesame\n{off}")).unwrap());
+        let json = serde_json::to_string(&read(off).unwrap());
         assert!(!json.unwrap().contains("sesame"));
     }
 

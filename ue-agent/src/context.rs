@@ -50,6 +50,8 @@ pub(crate) struct Context {
     pub(crate) user: UserId,
     pub(crate) client_id: String,
     pub(crate) endpoint: Endpoint,
+    /// `None` without a password.
+    pub(crate) login: Mutex<Option<mcptt_net::sip::Login>>,
     /// The link, or why there is none.
     pub(crate) link: watch::Sender<Result<Link, String>>,
     /// The latest epoch whose link a group has found dead, or forgotten by the server.

@@ -9,7 +9,6 @@ use mcptt_net::multicast::Membership;
 use mcptt_net::telemetry::{Drops, Port, Reason};
 use mcptt_net::udp::{MAX_PACKET, Received, Socket};
 use mcptt_proto::Tmgi;
-use mcptt_proto::wire::Dropped;
 
 use crate::Antenna;
 use crate::context::{Context, lock};
@@ -65,15 +64,6 @@ impl Source for Socket {
             Reading::WhenReady(cx) => if_ready(self.poll_recv(cx, buffer)),
             Reading::Now => self.try_recv(buffer),
         }
-    }
-}
-
-pub(crate) fn reason_for(dropped: Dropped) -> Reason {
-    match dropped {
-        Dropped::Malformed => Reason::Malformed,
-        Dropped::Oversized => Reason::Oversized,
-        Dropped::Foreign => Reason::UnknownSender,
-        Dropped::NotPermitted => Reason::NotPermitted,
     }
 }
 

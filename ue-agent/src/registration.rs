@@ -70,7 +70,7 @@ impl Registration {
     pub(crate) async fn end(&mut self) {
         if let Some(link) = self.context.link() {
             self.register.set("Expires", 0);
-            let request = self.context.endpoint.request(&link.peer, self.register.again());
+            let request = self.context.request(&link.peer, self.register.again());
             let _ = answer_to(request, PARTING).await;
         }
         let _ = self.context.link.send_replace(Err("the agent has stopped".to_owned()));
@@ -91,6 +91,7 @@ impl Registration {
             other => Failure::local(other),
         })?;
         self.register = first_register(&self.context);
+        lock(&self.context.login).iter_mut().for_each(mcptt_net::sip::Login::forget);
         self.open_link(peer, target.to_string(), Instant::now()).await
     }
 
@@ -119,13 +120,16 @@ impl Registration {
     async fn send_register(&mut self, peer: &Peer) -> Result<Instant, Failure> {
         self.register.set("Contact", self.context.contact(peer));
         self.register.set("Expires", self.expires);
-        let endpoint = &self.context.endpoint;
-        let mut outcome = answer_to(endpoint.request(peer, self.register.again()), PATIENCE).await;
+        let context = &self.context;
+        let mut outcome = answer_to(context.request(peer, self.register.again()), PATIENCE).await;
+        if context.take_challenge(&outcome) {
+            outcome = answer_to(context.request(peer, self.register.again()), PATIENCE).await;
+        }
         let too_brief = outcome.as_ref().ok().filter(|response| response.status() == 423);
         if let Some(least) = too_brief.and_then(|r| r.header("Min-Expires")?.trim().parse().ok()) {
             self.expires = least;
             self.register.set("Expires", least);
-            outcome = answer_to(endpoint.request(peer, self.register.again()), PATIENCE).await;
+            outcome = answer_to(context.request(peer, self.register.again()), PATIENCE).await;
         }
         let granted = success(outcome)?.expires().unwrap_or(self.expires).min(self.expires);
         Ok(Instant::now() + Duration::from_secs(granted.max(1).into()) / 2)
@@ -142,7 +146,7 @@ impl Registration {
             .with("Expires", if groups.is_empty() { 0 } else { u32::MAX });
         let presence = Presence::wanting(user, context.client_id.clone(), groups);
         let request = attach(request, &Body::of(&context.info_on_user()).with(&presence));
-        match success(answer_to(context.endpoint.request(peer, request), PATIENCE).await) {
+        match success(answer_to(context.request(peer, request), PATIENCE).await) {
             Err(failure) if failure.status.is_some_and(|status| status < 500) => {
                 tracing::warn!(user = %context.user, %failure, "not affiliated");
                 Ok(())

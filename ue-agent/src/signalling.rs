@@ -29,6 +29,13 @@ impl Failure {
 
     pub(crate) fn refusal(response: &Response) -> Self {
         let (status, reason) = (response.status(), response.reason());
+        if status == 401 {
+            return Self {
+                status: Some(status),
+                text: "the server wants a password: set `password`, and `security: secure`"
+                    .to_owned(),
+            };
+        }
         let why = response.warning().map(|w| format!(" ({} {})", w.code, w.text));
         let text = format!("refused with {status} {reason}{}", why.unwrap_or_default());
         Self { status: Some(status), text: text.replace(char::is_control, " ") }
@@ -58,6 +65,17 @@ pub(crate) fn body_of<Line>(message: &Message<Line>) -> Result<Body, BodyError> 
 }
 
 impl Context {
+    /// Sends a request, with proof of our user once the server has asked for that.
+    pub(crate) fn request(&self, peer: &Peer, mut request: Request) -> Outgoing {
+        lock(&self.login).iter_mut().for_each(|login| login.sign(&mut request));
+        self.endpoint.request(peer, request)
+    }
+
+    /// Whether this is a challenge, which later requests will answer.
+    pub(crate) fn take_challenge(&self, outcome: &Outcome) -> bool {
+        let mut login = lock(&self.login);
+        login.as_mut().zip(outcome.as_ref().ok()).is_some_and(|(login, r)| login.take_challenge(r))
+    }
     pub(crate) fn user_uri(&self) -> String {
         self.user.uri(&self.config.domain)
     }

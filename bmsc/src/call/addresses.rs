@@ -133,6 +133,26 @@ impl Addresses {
         Ok(leg)
     }
 
+    /// Those who may have sent from this address: its owner, or else any behind a NAT there.
+    pub(super) fn likely_senders(&self, port: Port, from: SocketAddr) -> &[LegId] {
+        let known = self.senders[port as usize].get(&from).map(std::slice::from_ref);
+        known
+            .or(self.unlatched[port as usize].get(&from.ip()).map(Vec::as_slice))
+            .unwrap_or_default()
+    }
+
+    /// A participant's newest packet has proved to come from here.
+    pub(super) fn prove(&mut self, leg: LegId, port: Port, from: SocketAddr, now: Instant) {
+        let place = &mut self.places[leg.0 as usize];
+        if port == Port::Floor && place.token.is_some() {
+            place.kept_alive = Some(now);
+        }
+        let end = &place.ends[port as usize];
+        if end.actual != Some(from) || end.behind.is_some() {
+            self.set(leg, port, Some(from));
+        }
+    }
+
     fn end(&mut self, leg: LegId, port: Port) -> &mut End {
         &mut self.places[leg.0 as usize].ends[port as usize]
     }

@@ -7,9 +7,11 @@ use futures_util::future::{AbortHandle, abortable};
 use mcptt_net::sip::{self, Dialog, MCPTT_ICSI, Method, Peer, Request, Response, SessionTimer};
 use mcptt_proto::UserId;
 use mcptt_proto::body::{Body, CallSdp, FloorParams};
+use mcptt_proto::srtp::MasterKey;
 use mcptt_proto::terms::{Continuity, Urgency};
 
 use super::legs::{Leg, allows_update};
+use super::negotiation::group_key_in;
 use super::session::Session;
 use super::{CallTask, Invitee, Join, Outcome};
 use crate::bearer::BearerHandle;
@@ -48,6 +50,7 @@ pub(super) struct Invitation {
     request: Request,
     offer: CallSdp,
     terms: Continuity,
+    key: Option<MasterKey>,
     urgency: Urgency,
     /// It has been sent again with a longer session interval.
     retried: bool,
@@ -109,7 +112,9 @@ impl CallTask {
             priority: Some(member.user.priority),
             ..FloorParams::default()
         };
-        let offer = self.describe(peer, params, Some(terms.clone()));
+        let key = self.services.new_key();
+        let offer = self.describe(peer, params, Some(terms.clone()), key);
+        self.sockets.keys.iter_mut().for_each(|keys| keys.tell(user));
         let service = self.services.domain.mcptt_uri();
         let request = Request::new(Method::Invite, contact, &service, identity)
             .with("Contact", self.contact(peer))
@@ -124,8 +129,16 @@ impl CallTask {
         self.claim_session(user, request.call_id());
         let transaction = self.send_invite(user, peer, request.clone());
         let (user, urgency) = (user.clone(), self.urgency);
-        let invitation =
-            Invitation { invitee, request, offer, terms, urgency, retried: false, transaction };
+        let invitation = Invitation {
+            invitee,
+            request,
+            offer,
+            terms,
+            key,
+            urgency,
+            retried: false,
+            transaction,
+        };
         self.invitations.insert(user, invitation);
     }
 
@@ -178,13 +191,13 @@ impl CallTask {
         let Some((joiner, theirs)) = agreed.filter(|_| self.has_room_for(user)) else {
             return drop(self.services.endpoint.request(&peer, dialog.request(Method::Bye)));
         };
-        let Invitation { invitee, offer, terms, urgency, .. } = invitation;
+        let Invitation { invitee, offer, terms, key, urgency, .. } = invitation;
         let terms = joiner.continuity.then_some(terms);
         let missed = terms.as_ref().map(|terms| terms.start.clone());
         let by_update = joiner.continuity || allows_update(&response);
         let mut session = Session::new(dialog, SessionTimer::from_response(&response), by_update);
-        session.told = urgency;
-        let mut leg = Leg::new(joiner, session, theirs, terms);
+        (session.told, session.group_key) = (urgency, group_key_in(&offer));
+        let mut leg = Leg::new(joiner, session, theirs, terms, key);
         leg.ours = Some(offer);
         let id = self.seat(leg, invitee.coverage, Urgency::Normal, false, now);
         // An agent is owed what was said while it was being invited.

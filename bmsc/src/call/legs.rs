@@ -8,9 +8,10 @@ use mcptt_proto::UserId;
 use mcptt_proto::body::{Body, CallSdp, ListeningStatus};
 use mcptt_proto::delivery::Channel;
 use mcptt_proto::server::{Call, Joiner, LegId};
+use mcptt_proto::srtp::MasterKey;
 use mcptt_proto::terms::{Continuity, Urgency};
 
-use super::negotiation::floor_params;
+use super::negotiation::{floor_params, group_key_in};
 use super::session::Session;
 use super::{CallTask, Join, settings};
 use crate::bearer::BearerHandle;
@@ -30,6 +31,8 @@ pub(super) struct Leg {
     pub(super) ours: Option<CallSdp>,
     /// An agent has them.
     pub(super) terms: Option<Continuity>,
+    /// In secure mode, for our floor messages to it alone.
+    pub(super) key: Option<MasterKey>,
     pub(super) channel: Channel,
 }
 
@@ -39,8 +42,9 @@ impl Leg {
         session: Session,
         theirs: CallSdp,
         terms: Option<Continuity>,
+        key: Option<MasterKey>,
     ) -> Self {
-        Self { joiner, session, theirs, ours: None, terms, channel: Channel::Unicast }
+        Self { joiner, session, theirs, ours: None, terms, key, channel: Channel::Unicast }
     }
 
     pub(super) fn call_id(&self) -> &str {
@@ -66,7 +70,16 @@ impl CallTask {
         let terms =
             joiner.continuity.then(|| self.call.terms(random(), joiner.hears, joiner.unstoppable));
         let by_update = joiner.continuity || allows_update(&incoming.request);
-        Ok((Leg::new(joiner, Session::new(dialog, timer, by_update), offer.clone(), terms), timer))
+        Ok((
+            Leg::new(
+                joiner,
+                Session::new(dialog, timer, by_update),
+                offer.clone(),
+                terms,
+                self.services.new_key(),
+            ),
+            timer,
+        ))
     }
 
     /// A caller who waits for the first answer has its place already.
@@ -96,6 +109,7 @@ impl CallTask {
             body = body.with(&self.info(&user, Urgency::Normal));
         }
         if let Some(leg) = self.legs.get_mut(&id) {
+            leg.session.group_key = group_key_in(&answer);
             (leg.ours, leg.session.told) = (Some(answer), self.urgency);
         }
         self.accept(id, incoming, timer, &body);
@@ -132,6 +146,10 @@ impl CallTask {
         self.remove(&user, Departure::Replaced, now);
         let id = self.sockets.addresses.add(leg.terms.as_ref().map(|terms| terms.token));
         self.sockets.addresses.declare(id, &leg.theirs, leg.session.dialog.peer().remote().ip());
+        if let Some((keys, own)) = self.sockets.keys.as_mut().zip(leg.key) {
+            keys.tell(&user);
+            keys.set_leg(id, own, &leg.theirs);
+        }
         let joiner = Joiner { urgency, implicit_request, ..leg.joiner.clone() };
         let session = leg.call_id().to_owned();
         self.legs.insert(id, leg);
@@ -159,6 +177,7 @@ impl CallTask {
         let Some(id) = self.leg_of.remove(user) else { return };
         self.call.leave(id, now, &mut self.sockets);
         self.sockets.addresses.remove(id);
+        self.sockets.keys.iter_mut().for_each(|keys| keys.remove_leg(id));
         if let Some(leg) = self.legs.remove(&id) {
             self.see_off(leg, reason);
         }
@@ -181,10 +200,14 @@ impl CallTask {
     pub(super) fn configure(&mut self, group: Arc<Group>, now: Instant) {
         self.ending |= group.kind != self.group.kind;
         self.call.reconfigure(settings(&group, self.broadcaster.is_some()), now, &mut self.sockets);
+        if let Some(keys) = &mut self.sockets.keys {
+            keys.review_holders(|user| group.members.contains_key(user), now);
+        }
         self.group = group;
         for id in self.legs.keys().copied().collect::<Vec<_>>() {
             self.review_standing(id, now);
         }
+        self.review_sessions(now);
     }
 
     /// Brings a participant's standing into line with the directory and its SDP.

@@ -4,6 +4,7 @@ mod addresses;
 mod command;
 mod downlink;
 mod invitations;
+mod keys;
 mod legs;
 mod negotiation;
 mod session;
@@ -19,7 +20,7 @@ use futures_util::future::{BoxFuture, join_all};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use mcptt_net::sip::{self, Outgoing, Request, Response};
-use mcptt_net::telemetry::{self, Reason};
+use mcptt_net::telemetry;
 use mcptt_net::udp::Received;
 use mcptt_proto::delivery::Port;
 use mcptt_proto::server::{Call, CallEvent, CallSettings, LegId};
@@ -84,6 +85,8 @@ struct CallTask {
     source: Ssrc,
     call: Call,
     sockets: Sockets,
+    /// The latest packet from a participant, in secure mode.
+    decrypted: Vec<u8>,
     legs: BTreeMap<LegId, Leg>,
     leg_of: HashMap<UserId, LegId>,
     bearers: HashMap<Tmgi, BearerHandle>,
@@ -119,13 +122,14 @@ pub(crate) fn open(
     };
     let source = Ssrc(random() as u32);
     let task = CallTask {
-        sockets: Sockets::bind(services.clone())?,
+        sockets: Sockets::bind(services.clone(), source)?,
         services,
         handle: handle.clone(),
         voice: group.settings.voice,
         source,
         call: Call::new(settings(&group, broadcaster.is_some()), source, Instant::now()),
         group,
+        decrypted: Vec::new(),
         legs: BTreeMap::new(),
         leg_of: HashMap::new(),
         bearers: HashMap::new(),
@@ -225,23 +229,17 @@ impl CallTask {
             Received::Oversized { .. } => Err(Dropped::Oversized),
             Received::Packet { len, from } => {
                 let datagram = &buffer[..len];
-                let sender = self.sockets.addresses.sender(port, from, datagram, now);
-                sender.and_then(|leg| match port {
-                    Port::Voice => self.call.on_voice_port(leg, datagram, now, &mut self.sockets),
-                    Port::Floor => self.call.on_floor_port(leg, datagram, now, &mut self.sockets),
+                let sender = self.sockets.identify(port, from, datagram, &mut self.decrypted, now);
+                sender.and_then(|(leg, packet)| match port {
+                    Port::Voice => self.call.on_voice_port(leg, packet, now, &mut self.sockets),
+                    Port::Floor => self.call.on_floor_port(leg, packet, now, &mut self.sockets),
                 })
             }
         };
-        let reason = match taken {
-            Ok(()) => return,
-            Err(Dropped::Malformed) => Reason::Malformed,
-            Err(Dropped::Oversized) => Reason::Oversized,
-            Err(Dropped::Foreign) => Reason::UnknownSender,
-            Err(Dropped::NotPermitted) => Reason::NotPermitted,
-        };
+        let Err(dropped) = taken else { return };
         let port =
             if port == Port::Voice { telemetry::Port::Voice } else { telemetry::Port::Floor };
-        self.services.metrics.drops.count(port, reason);
+        self.services.metrics.drops.count(port, dropped.into());
     }
 
     fn on_command(&mut self, command: Command, now: Instant) {

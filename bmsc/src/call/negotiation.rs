@@ -2,12 +2,14 @@
 
 use std::net::SocketAddr;
 
+use mcptt_net::config::Security;
 use mcptt_net::sip::{Peer, Refresher, Request, SessionTimer, mcptt_contact};
 use mcptt_proto::body::{
     Body, BodyError, CallSdp, Extension, FloorLine, FloorParams, ListeningStatus, McpttInfo,
     Origin, SessionType,
 };
 use mcptt_proto::server::{Joiner, LegId};
+use mcptt_proto::srtp::{CallKeys, MasterKey};
 use mcptt_proto::terms::{Continuity, Urgency, VoiceFormat};
 use mcptt_proto::{Ssrc, UserId};
 
@@ -54,17 +56,33 @@ pub(super) fn is_agent(sdp: &CallSdp) -> bool {
     sdp.floor.as_ref().is_some_and(|floor| floor.extension != Extension::Absent)
 }
 
+/// The latest group key that an SDP of ours tells.
+pub(super) fn group_key_in(ours: &CallSdp) -> Option<MasterKey> {
+    ours.keys.as_ref()?.keys.first().copied()
+}
+
 pub(super) fn floor_params(sdp: &CallSdp) -> FloorParams {
     sdp.floor.as_ref().map(|floor| floor.params).unwrap_or_default()
 }
 
-/// An agent takes the group's format. A standard client keeps its own number for that packing.
-pub(crate) fn agree_format(theirs: &CallSdp, voice: VoiceFormat) -> Result<VoiceFormat, Refusal> {
+/// An agent takes the group's format. A standard client keeps its own number for that packing,
+/// except under a key: a packet sealed twice with different headers would give the key's tags away.
+pub(crate) fn agree_format(
+    theirs: &CallSdp,
+    voice: VoiceFormat,
+    security: Security,
+) -> Result<VoiceFormat, Refusal> {
+    match (security, &theirs.keys) {
+        (Security::Secure, None) => return Err(Refusal::KeysMissing),
+        (Security::Open, Some(_)) => return Err(Refusal::KeysUnwanted),
+        _ => {}
+    }
     if is_agent(theirs) || theirs.formats.contains(&voice) {
         return Ok(voice);
     }
     let same_packing = theirs.formats.iter().find(|format| format.packing == voice.packing);
-    same_packing.copied().ok_or(Refusal::WrongPacking)
+    let own = same_packing.copied().ok_or(Refusal::WrongPacking)?;
+    Ok(if security == Security::Secure { voice } else { own })
 }
 
 impl CallTask {
@@ -85,7 +103,7 @@ impl CallTask {
             unstoppable: user.unstoppable,
             hears: *hears,
             continuity: is_agent(theirs),
-            payload_type: agree_format(theirs, self.voice)?.payload_type,
+            payload_type: agree_format(theirs, self.voice, self.services.security)?.payload_type,
             floor_ssrc: params.floor_ssrc,
             urgency: Urgency::Normal,
             implicit_request: false,
@@ -109,13 +127,17 @@ impl CallTask {
         peer: &Peer,
         params: FloorParams,
         terms: Option<Continuity>,
+        own_key: Option<MasterKey>,
     ) -> CallSdp {
         let ip = self.services.media.address.unwrap_or(peer.local().ip());
         let [voice, floor] = [&self.sockets.voice, &self.sockets.floor]
             .map(|socket| SocketAddr::new(ip, socket.local_addr().port()));
         let extension = terms.map_or(Extension::Absent, Extension::Terms);
-        let floor = FloorLine { address: floor, params, extension };
-        CallSdp::new(Origin::new(random(), ip), voice, vec![self.voice], Some(floor))
+        let floor =
+            FloorLine { address: floor, params, extension, keys: own_key.map(CallKeys::of) };
+        let mut sdp = CallSdp::new(Origin::new(random(), ip), voice, vec![self.voice], Some(floor));
+        sdp.keys = self.sockets.keys.as_ref().map(|keys| keys.group_keys());
+        sdp
     }
 
     /// Our answer to a participant's latest SDP, once any request in it has been decided.
@@ -132,7 +154,8 @@ impl CallTask {
             floor_ssrc: offered.floor_ssrc.map(|_| self.source),
             no_floor_control: false,
         };
-        let mut answer = self.describe(peer, params, leg.terms.clone()).answering(&leg.theirs);
+        let mut answer =
+            self.describe(peer, params, leg.terms.clone(), leg.key).answering(&leg.theirs);
         answer.formats = vec![VoiceFormat { payload_type: leg.joiner.payload_type, ..self.voice }];
         if let Some(last) = &leg.ours {
             answer.origin = last.origin;

@@ -8,9 +8,10 @@ use mcptt_net::sip::{SessionTimer, Transport};
 use mcptt_proto::UserId;
 use mcptt_proto::body::{Body, CallSdp};
 use mcptt_proto::server::LegId;
+use mcptt_proto::srtp::MasterKey;
 use mcptt_proto::terms::Urgency;
 
-use super::negotiation::{agree_format, floor_params};
+use super::negotiation::{agree_format, floor_params, group_key_in};
 use super::{CallTask, Outcome, Proposal};
 use crate::events::{Departure, Event};
 use crate::refusal::{ALLOW, Refusal};
@@ -27,6 +28,8 @@ pub(super) struct Session {
     pub(super) dialog: Dialog,
     /// The urgency that the UE knows of.
     pub(super) told: Urgency,
+    /// The latest group key that the UE is known to have.
+    pub(super) group_key: Option<MasterKey>,
     timer: Option<SessionTimer>,
     /// It takes UPDATE, which spares a refresh the SDP.
     by_update: bool,
@@ -43,6 +46,8 @@ pub(super) struct Session {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Question {
     Update,
+    /// An UPDATE with an offer that has a new group key.
+    Rekey,
     /// It tells of this urgency.
     Reinvite(Urgency),
 }
@@ -52,6 +57,7 @@ impl Session {
         Self {
             dialog,
             told: Urgency::Normal,
+            group_key: None,
             timer,
             by_update,
             unacknowledged: 0,
@@ -76,15 +82,23 @@ impl Session {
     }
 
     /// What we have to send now, if anything.
-    fn question(&self, urgency: Urgency, now: Instant) -> Option<Question> {
+    fn question(
+        &self,
+        urgency: Urgency,
+        group_key: Option<MasterKey>,
+        now: Instant,
+    ) -> Option<Question> {
         let busy = self.asking.is_some() || self.unacknowledged > 0;
         if busy || self.disconnected_at.is_some() || self.retry_at.is_some_and(|at| now < at) {
             return None;
         }
         let refresh_at = self.timer.and_then(|timer| timer.refresh_at());
         let due = self.in_doubt || refresh_at.is_some_and(|at| at <= now.into());
-        if self.told != urgency || due && !self.by_update {
+        let lacks_key = self.group_key != group_key;
+        if self.told != urgency || (due || lacks_key) && !self.by_update {
             Some(Question::Reinvite(urgency))
+        } else if lacks_key {
+            Some(Question::Rekey)
         } else {
             due.then_some(Question::Update)
         }
@@ -183,7 +197,7 @@ impl CallTask {
     ) -> Result<(Option<SessionTimer>, Body), Refusal> {
         let leg = self.legs.get(&id).ok_or_else(|| Refusal::status(481))?;
         let negotiates = *incoming.request.method() == Method::Invite || proposal.offer.is_some();
-        if negotiates && matches!(leg.session.asking, Some(Question::Reinvite(_))) {
+        if negotiates && leg.session.asking.is_some_and(|asked| asked != Question::Update) {
             return Err(Refusal::status(491));
         }
         // A request that only carries a report must not switch the timer off.
@@ -224,9 +238,12 @@ impl CallTask {
     }
 
     fn take_sdp(&mut self, id: LegId, theirs: CallSdp, now: Instant) -> Result<(), Refusal> {
-        agree_format(&theirs, self.voice)?;
+        agree_format(&theirs, self.voice, self.services.security)?;
         if let Some(leg) = self.legs.get_mut(&id) {
             self.sockets.addresses.declare(id, &theirs, leg.session.dialog.peer().remote().ip());
+            if let Some((keys, own)) = self.sockets.keys.as_mut().zip(leg.key) {
+                keys.set_leg(id, own, &theirs);
+            }
             leg.theirs = theirs;
         }
         self.review_standing(id, now);
@@ -292,11 +309,19 @@ impl CallTask {
 
     /// Ends the sessions that have lapsed, and sends the refreshes and the news that are due.
     pub(super) fn review_sessions(&mut self, now: Instant) {
+        let group_key = self.sockets.keys.as_ref().map(|keys| keys.latest());
+        if let Some(keys) = &mut self.sockets.keys {
+            keys.review_changeover(
+                || self.legs.values().all(|leg| leg.session.group_key == group_key),
+                now,
+            );
+        }
         let (mut lapsed, mut questions) = (Vec::new(), Vec::new());
         for (&id, leg) in &mut self.legs {
             match leg.session.lapse(self.sockets.addresses.kept_alive(id), now) {
                 Some(reason) => lapsed.push((leg.joiner.user.clone(), reason)),
-                None => questions.extend(leg.session.question(self.urgency, now).map(|q| (id, q))),
+                None => questions
+                    .extend(leg.session.question(self.urgency, group_key, now).map(|q| (id, q))),
             }
         }
         lapsed.into_iter().for_each(|(user, reason)| self.remove(&user, reason, now));
@@ -313,7 +338,8 @@ impl CallTask {
             body = body.with(&self.info(&user, told));
         }
         let Some(leg) = self.legs.get_mut(&id) else { return };
-        let method = if offer.is_some() { Method::Invite } else { Method::Update };
+        let method =
+            if matches!(question, Question::Reinvite(_)) { Method::Invite } else { Method::Update };
         leg.ours = offer.or(leg.ours.take());
         leg.session.asking = Some(question);
         let mut request = with_body(leg.session.dialog.request(method), &body);
@@ -332,6 +358,8 @@ impl CallTask {
         answer: Result<Response, sip::Error>,
         now: Instant,
     ) {
+        let offered =
+            self.leg_of.get(user).and_then(|id| group_key_in(self.legs.get(id)?.ours.as_ref()?));
         let Some((id, session)) = self.session(user, call_id) else { return };
         let question = session.asking.take();
         match answer {
@@ -350,6 +378,10 @@ impl CallTask {
                 let agreed = SessionTimer::from_response(&response);
                 session.timer = agreed.or(session.timer.map(SessionTimer::restarted));
                 session.in_doubt = false;
+                // One that refuses the new key is not asked again: it has chosen not to hear.
+                if question != Some(Question::Update) {
+                    session.group_key = offered;
+                }
                 if let Some(Question::Reinvite(urgency)) = question {
                     session.told = urgency;
                 }

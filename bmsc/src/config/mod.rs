@@ -71,13 +71,16 @@ impl Default for Http {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Sip {
     pub quic: Option<SocketAddr>,
     pub udp: Option<SocketAddr>,
     pub tcp: Option<SocketAddr>,
     pub tls: Option<SocketAddr>,
+    /// In secure mode, the only addresses that may use `udp` and `tcp`. Each request that comes
+    /// from one must prove its user, whatever the transport.
+    pub proxies: Vec<IpAddr>,
     /// What our INVITEs ask for, and the most that a client's are granted.
     #[serde(with = "duration")]
     pub session_expires: Duration,
@@ -94,6 +97,7 @@ impl Default for Sip {
             udp: None,
             tcp: None,
             tls: None,
+            proxies: Vec::new(),
             session_expires: SessionTimer::DEFAULT_INTERVAL,
             min_session_expires: SessionTimer::MIN_INTERVAL,
             min_register_expires: Duration::from_secs(1),

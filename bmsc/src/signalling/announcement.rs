@@ -63,6 +63,7 @@ impl Signalling {
                 ttl: Some(bearer.marking.ttl),
                 source: source.flatten(),
                 beacon: Some(self.bearers.get(&tmgi)?.beacon),
+                key: self.bearers.get(&tmgi)?.sealer.as_ref().map(|sealer| sealer.key()),
             }),
         })
     }

@@ -51,7 +51,7 @@ impl Signalling {
         let call = if let Some(call) = self.call(id) {
             call.clone()
         } else {
-            call::agree_format(offer, group.settings.voice)?;
+            call::agree_format(offer, group.settings.voice, self.services.security)?;
             let mut broadcaster = None;
             if group.kind == CallKind::Prearranged {
                 if member.receive_only && proposal.urgency() == Urgency::Normal {

@@ -4,6 +4,7 @@
 
 mod affiliation;
 mod announcement;
+mod digest;
 mod identity;
 mod invite;
 mod registrar;
@@ -11,8 +12,9 @@ mod reports;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use mcptt_net::config::Security;
 use mcptt_net::interface::Changes;
 use mcptt_net::sip::{Incoming, Method, Request, Requests, Response};
 use mcptt_proto::body::{Announcement, Body, CallSdp, Content, McpttInfo, Presence, UsageInfo};
@@ -21,6 +23,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, interval};
 
+use self::digest::Verifier;
 use self::registrar::Registration;
 use crate::Directory;
 use crate::bearer::{self, BearerHandle};
@@ -62,6 +65,7 @@ pub(crate) enum Notice {
 pub(crate) struct Signalling {
     services: Arc<Services>,
     directory: Directory,
+    verifier: Verifier,
     registrations: HashMap<UserId, Registration>,
     calls: BTreeMap<GroupId, CallHandle>,
     /// With those that have left the directory, until their subchannels are back.
@@ -76,6 +80,7 @@ pub(crate) struct Signalling {
 impl Signalling {
     pub(crate) fn new(services: Arc<Services>, directory: Directory) -> Self {
         let mut signalling = Self {
+            verifier: Verifier::new(services.domain.clone(), Instant::now()),
             services,
             directory: Directory::default(),
             registrations: HashMap::new(),
@@ -167,6 +172,7 @@ impl Signalling {
         if !ALLOW.split(", ").any(|allowed| allowed == method.to_string()) {
             return Err(Response::new(405).with("Allow", ALLOW).into());
         }
+        self.check_transport(&incoming.peer)?;
         request.check_require(&["timer"])?;
         let in_dialog = request.dialog_id().is_some();
         if *method == Method::Options && !in_dialog {
@@ -174,7 +180,7 @@ impl Signalling {
         }
         let has_no_session = in_dialog || matches!(method, Method::Bye | Method::Update);
         let refuse = |why| if has_no_session { Refusal::status(481) } else { why };
-        let user = self.identify(incoming).ok_or_else(|| refuse(Refusal::UnknownUser))?;
+        let user = self.identify(incoming)?.ok_or_else(|| refuse(Refusal::UnknownUser))?;
         if *method != Method::Register {
             let registration = self.registrations.get_mut(&user);
             let registration = registration.ok_or_else(|| refuse(Refusal::NotRegistered))?;
@@ -200,7 +206,11 @@ impl Signalling {
         let old = std::mem::replace(&mut self.directory, directory);
         let users: Vec<_> = self.registrations.keys().cloned().collect();
         for user in users {
-            if self.directory.users.contains_key(&user) {
+            // Whoever logged in with a password that has been changed must log in again.
+            let proof =
+                |directory: &Directory| Some(directory.users.get(&user)?.credentials.clone());
+            let is_open = self.services.security == Security::Open;
+            if proof(&self.directory).is_some_and(|new| is_open || Some(new) == proof(&old)) {
                 self.review_affiliations(&user);
             } else {
                 self.log_off(&user, Departure::Removed);

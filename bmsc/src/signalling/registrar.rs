@@ -140,6 +140,7 @@ impl Signalling {
 
     pub(super) fn expire(&mut self) {
         let now = Instant::now();
+        self.verifier.tidy(|user| self.directory.users.contains_key(user), now);
         let (mut registered, mut subscribed) = (Vec::new(), Vec::new());
         for (user, registration) in &self.registrations {
             if registration.expires <= now {

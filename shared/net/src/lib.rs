@@ -4,6 +4,7 @@ pub mod config;
 pub mod http;
 pub mod interface;
 pub mod multicast;
+pub mod random;
 pub mod sip;
 pub mod telemetry;
 pub mod tls;

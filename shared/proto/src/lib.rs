@@ -7,6 +7,7 @@ pub mod delivery;
 pub mod id;
 mod sequencer;
 pub mod server;
+pub mod srtp;
 pub mod terms;
 pub mod tmgi;
 pub mod ue;

@@ -17,6 +17,7 @@ mod priority;
 mod refusals;
 mod registration;
 mod rejoining;
+mod secure_mode;
 mod session_timers;
 mod sipp;
 mod switching;

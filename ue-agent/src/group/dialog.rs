@@ -83,6 +83,7 @@ impl Call {
     }
 
     fn note_description(&mut self, sdp: &CallSdp) {
+        self.media.protection.iter_mut().for_each(|protection| protection.take_keys(sdp));
         self.media.remote = Remote::of(sdp, self.dialog.peer()).unwrap_or(self.media.remote);
         self.media.session.keep_alive_now(std::time::Instant::now());
     }
@@ -290,7 +291,7 @@ impl Group {
     pub(super) fn hang_up(&mut self, reason: &str) -> Option<Outgoing> {
         let mut dialog = self.end_call(reason)?;
         let bye = dialog.request(Method::Bye);
-        Some(self.context.endpoint.request(dialog.peer(), bye))
+        Some(self.context.request(dialog.peer(), bye))
     }
 
     fn end_call(&mut self, reason: &str) -> Option<Dialog> {

@@ -17,8 +17,9 @@ use mcptt_proto::{Ssrc, Tmgi, UserId};
 use tokio::time::Instant;
 
 use super::Group;
+use super::protection::Protection;
 use crate::context::Context;
-use crate::receive::{Reading, Source, Subscription, reason_for};
+use crate::receive::{Reading, Source, Subscription};
 use crate::{AgentEvent, PressResult};
 
 /// Our unicast ports. Each session has new ones, so it gets no packets of the one before.
@@ -71,6 +72,7 @@ pub(super) struct Media {
     pub(super) session: Session,
     pub(super) format: VoiceFormat,
     pub(super) remote: Remote,
+    pub(super) protection: Option<Protection>,
     ports: Ports,
     /// The joined ports of subchannels.
     subchannels: Vec<(Port, Subscription)>,
@@ -78,15 +80,18 @@ pub(super) struct Media {
 
 impl Media {
     pub(super) fn new(session: Session, format: VoiceFormat, ports: Ports, remote: Remote) -> Self {
-        Self { session, format, remote, ports, subchannels: Vec::new() }
+        Self { session, format, remote, protection: None, ports, subchannels: Vec::new() }
     }
 
     /// Reads every socket dry, and says whether there was anything. Floor ports come first,
     /// since a Floor Taken names the talker of the voice that follows it.
     pub(super) fn read(&mut self, context: &Context, reading: &mut Reading) -> bool {
-        let Self { session, remote, ports, subchannels, .. } = self;
+        let Self { session, remote, protection, ports, subchannels, .. } = self;
         let mut feed = |path, datagram: &[u8]| {
-            session.on_datagram(path, datagram, std::time::Instant::now()).map_err(reason_for)
+            let now = std::time::Instant::now();
+            let packet =
+                protection.as_mut().map_or(Ok(datagram), |keys| keys.open(path, datagram, now))?;
+            session.on_datagram(path, packet, now).map_err(Reason::from)
         };
         let mut any = false;
         for (port, socket, server, label) in [
@@ -139,7 +144,11 @@ impl Media {
         self.subchannels.retain(|(_, joined)| joined.tmgi != tmgi);
     }
 
-    fn send(&self, port: Port, packet: &[u8]) {
+    fn send(&mut self, port: Port, packet: &[u8]) {
+        let Some(packet) = self.protection.as_mut().map_or(Some(packet), |keys| keys.seal(packet))
+        else {
+            return;
+        };
         let sent = match port {
             Port::Voice => self.ports.voice.send_to(packet, self.remote.voice),
             Port::Floor => self.ports.floor.send_to(packet, self.remote.floor),

@@ -3,6 +3,7 @@
 mod dialog;
 mod media;
 mod press;
+mod protection;
 mod report;
 mod setup;
 mod transactions;

@@ -17,7 +17,6 @@ use super::Group;
 use super::dialog::with_urgency;
 use super::transactions::Purpose;
 use crate::config::Key;
-use crate::receive::reason_for;
 use crate::signalling::{Failure, Outcome, PATIENCE, attach};
 use crate::{AgentEvent, ControlError, PressResult};
 
@@ -118,7 +117,7 @@ impl Group {
             );
         }
         if let Err(dropped) = media.session.speak(packet, std::time::Instant::now()) {
-            self.context.drops.count(Port::RtpIn, reason_for(dropped));
+            self.context.drops.count(Port::RtpIn, Reason::from(dropped));
         }
     }
 

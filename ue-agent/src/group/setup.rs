@@ -2,11 +2,13 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use mcptt_net::config::Security;
 use mcptt_net::sip::{Dialog, Incoming, Method, Request, Response, SessionTimer};
 use mcptt_proto::Ssrc;
 use mcptt_proto::body::{
     Body, CallSdp, Extension, FloorLine, FloorParams, McpttInfo, Origin, SessionType,
 };
+use mcptt_proto::srtp::CallKeys;
 use mcptt_proto::terms::{Packing, Urgency, VoiceFormat};
 use mcptt_proto::ue::{Session, SessionSettings};
 use tokio::time::Instant;
@@ -15,6 +17,7 @@ use super::Group;
 use super::dialog::{Call, timer_asked_in, urgency_in, with_urgency};
 use super::media::{Media, Ports, Remote};
 use super::press::HOLD_LIMIT;
+use super::protection::Protection;
 use super::transactions::Purpose;
 use crate::AgentEvent;
 use crate::backoff::Backoff;
@@ -70,11 +73,32 @@ struct Agreed {
     epoch: u64,
 }
 
-fn describe(ports: &Ports, ip: IpAddr, formats: &[VoiceFormat], params: FloorParams) -> CallSdp {
+fn describe(
+    ports: &Ports,
+    ip: IpAddr,
+    formats: &[VoiceFormat],
+    params: FloorParams,
+    security: Security,
+) -> CallSdp {
     let [voice, address] =
         [&ports.voice, &ports.floor].map(|s| SocketAddr::new(ip, s.local_addr().port()));
-    let floor = FloorLine { address, params, extension: Extension::Supported };
-    CallSdp::new(Origin::new(fastrand::u32(..).into(), ip), voice, formats.to_vec(), Some(floor))
+    let floor = FloorLine { address, params, extension: Extension::Supported, keys: None };
+    let mut sdp = CallSdp::new(
+        Origin::new(fastrand::u32(..).into(), ip),
+        voice,
+        formats.to_vec(),
+        Some(floor),
+    );
+    sdp.keys = (security == Security::Secure).then(|| CallKeys::of(mcptt_net::random::key()));
+    sdp
+}
+
+/// A secure agent never falls back to a call in clear.
+fn check_protection(ours: &CallSdp, theirs: &CallSdp) -> Result<(), Failure> {
+    match ours.keys.is_some() == theirs.keys.is_some() {
+        true => Ok(()),
+        false => Err(Failure::local("the server and this agent differ in `security`")),
+    }
 }
 
 impl Group {
@@ -108,7 +132,8 @@ impl Group {
         let urgency = wish.map(|wish| wish.urgency()).unwrap_or_default();
         let implicit_request = wish.is_some_and(|wish| wish.press.is_some());
         let params = FloorParams { queueing: true, implicit_request, ..FloorParams::default() };
-        let offer = describe(&ports, link.peer.local().ip(), &OFFERED, params);
+        let offer =
+            describe(&ports, link.peer.local().ip(), &OFFERED, params, context.config.security);
         let mut info = McpttInfo {
             session_type: Some(if prearranged {
                 SessionType::Prearranged
@@ -199,12 +224,13 @@ impl Group {
             Dialog::establish(response, link.peer.clone(), &contact).map_err(Failure::local)?;
         let answer = body_of(response).map_err(Failure::local).and_then(|body| {
             let theirs: CallSdp = body.require().map_err(Failure::local)?;
+            check_protection(&ours, &theirs)?;
             let remote = Remote::of(&theirs, &link.peer);
             let remote = remote.ok_or_else(|| Failure::local("the call has no floor control"))?;
             Ok((urgency_in(&body, raised), theirs, remote))
         });
         let (urgency, theirs, remote) = answer.inspect_err(|_| {
-            self.context.endpoint.request(&link.peer, dialog.request(Method::Bye));
+            self.context.request(&link.peer, dialog.request(Method::Bye));
         })?;
         let (timer, epoch) = (SessionTimer::from_response(response), link.epoch);
         self.begin(Agreed { dialog, timer, ports, remote, ours, theirs, urgency, epoch }, raised);
@@ -262,7 +288,10 @@ impl Group {
             ..FloorParams::default()
         };
         let format = theirs.formats.get(..1).unwrap_or_default();
-        let ours = describe(&ports, peer.local().ip(), format, params).answering(&theirs);
+        let security = self.context.config.security;
+        let ours = describe(&ports, peer.local().ip(), format, params, security).answering(&theirs);
+        check_protection(&ours, &theirs)
+            .map_err(|failure| Response::new(488).with_reason(failure))?;
         let response = timer.iter().fold(dialog.response(200), |ok, timer| timer.confirm(ok));
         let response = attach(response.with("Allow", ALLOW), &Body::of(&ours));
         let (urgency, epoch) = (urgency_in(&body, Urgency::Normal), link.map_or(0, |l| l.epoch));
@@ -274,6 +303,7 @@ impl Group {
         let config = &self.context.config;
         let voice = theirs.formats.first().copied().unwrap_or_default();
         let params = theirs.floor.as_ref().map(|floor| floor.params).unwrap_or_default();
+        let protection = Protection::agreed(&ours, &theirs);
         let continuity = match theirs.floor.map(|floor| floor.extension) {
             Some(Extension::Terms(terms)) => Some(terms),
             _ => None,
@@ -298,8 +328,9 @@ impl Group {
         tracing::info!(%session, "joined");
         self.route_dialog(Some(&session));
         self.context.emit(AgentEvent::Joined { group: self.id.clone(), session });
-        let media =
+        let mut media =
             Media::new(Session::new(settings, std::time::Instant::now()), voice, ports, remote);
+        media.protection = protection;
         self.call = Some(Call::new(dialog, timer, media, ours, epoch, raised));
         self.totals.sessions += 1;
         (self.setup.reason, self.setup.retry_at, self.setup.forgotten) = (None, None, None);

@@ -69,12 +69,16 @@ impl Transactions {
 
 impl Group {
     pub(super) fn send(&mut self, link: &Link, request: Request, purpose: Purpose, wait: Duration) {
-        let outgoing = self.context.endpoint.request(&link.peer, request);
+        let outgoing = self.context.request(&link.peer, request);
         let deadline = Instant::now() + wait;
         self.transactions.0.push(Sent { purpose, epoch: link.epoch, outgoing, deadline });
     }
 
     pub(super) fn on_outcome(&mut self, Sent { purpose, epoch, .. }: Sent, outcome: Outcome) {
+        // Only a server that has restarted, or dropped our registration, challenges us here.
+        if outcome.as_ref().is_ok_and(|response| response.status() == 401) {
+            self.context.doubt(epoch);
+        }
         match purpose {
             Purpose::Invite(attempt) => self.on_invite_outcome(*attempt, outcome),
             Purpose::Upgrade(urgency) => self.on_upgrade_outcome(urgency, epoch, outcome),

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use mcptt_proto::wire::Dropped;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
 use prometheus_client::metrics::MetricType;
@@ -48,6 +49,18 @@ label! {
         Unauthenticated = "unauthenticated",
         /// A queue was full, or a rate was exceeded.
         OverLimit = "over_limit",
+    }
+}
+
+impl From<Dropped> for Reason {
+    fn from(dropped: Dropped) -> Self {
+        match dropped {
+            Dropped::Malformed => Self::Malformed,
+            Dropped::Oversized => Self::Oversized,
+            Dropped::Foreign => Self::UnknownSender,
+            Dropped::NotPermitted => Self::NotPermitted,
+            Dropped::Unauthenticated => Self::Unauthenticated,
+        }
     }
 }
 

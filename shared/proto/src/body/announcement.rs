@@ -6,6 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use sdp_types::{Attribute, Session};
 
 use super::{BearerEntry, Body, BodyError, McpttInfo, Origin, Part, UsageInfo, extension, sdp};
+use crate::srtp::{CallKeys, MasterKey};
 use crate::terms::VoiceFormat;
 use crate::{Ssrc, Tmgi};
 
@@ -24,6 +25,8 @@ pub struct GeneralPurpose {
     pub source: Option<IpAddr>,
     /// The SSRC of the server's beacons on it (our extension).
     pub beacon: Option<Ssrc>,
+    /// With it, everything on this subchannel is SRTCP.
+    pub key: Option<MasterKey>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -123,7 +126,8 @@ impl GeneralPurpose {
         }
         let source = included_source(&media.attributes, address.ip())
             .or_else(|| included_source(&session.attributes, address.ip()));
-        Ok(Self { address, ttl, source, beacon: extension::read_beacon(media)? })
+        let key = sdp::keys(media).and_then(|line| line.keys.first().copied());
+        Ok(Self { address, ttl, source, beacon: extension::read_beacon(media)?, key })
     }
 
     fn write(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -136,7 +140,8 @@ impl GeneralPurpose {
         if let Some(source) = self.source {
             write!(f, "a=source-filter: incl {group} {source}\r\n")?;
         }
-        self.beacon.map_or(Ok(()), |source| extension::write_beacon(f, source))
+        self.beacon.map_or(Ok(()), |source| extension::write_beacon(f, source))?;
+        self.key.map_or(Ok(()), |key| CallKeys::of(key).write(f))
     }
 }
 
@@ -159,7 +164,8 @@ impl fmt::Display for Description<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self(announcement, origin) = *self;
         sdp::write_head(f, origin, Ipv4Addr::UNSPECIFIED.into())?;
-        sdp::write_audio(f, TEMPLATE_PORT, &announcement.formats)?;
+        // The keys of voice come with each call, so the template says nothing of protection.
+        sdp::write_audio(f, TEMPLATE_PORT, &announcement.formats, false)?;
         write!(f, "m=application {TEMPLATE_PORT} udp MCPTT\r\n")?;
         let mut subchannels = announcement.bearers.iter().filter_map(|b| b.general_purpose);
         subchannels.try_for_each(|subchannel| subchannel.write(f))

@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use sdp_types::{Attribute, Media, Session};
 
 use super::{BodyError, Content, Extension, FloorParams, Origin, sdp};
+use crate::srtp::CallKeys;
 use crate::terms::VoiceFormat;
 
 /// Which way voice flows, as the author of the SDP sees it.
@@ -49,6 +50,8 @@ pub struct FloorLine {
     pub address: SocketAddr,
     pub params: FloorParams,
     pub extension: Extension,
+    /// For floor messages by unicast. Without it, the voice line's keys serve.
+    pub keys: Option<CallKeys>,
 }
 
 impl FloorLine {
@@ -57,6 +60,7 @@ impl FloorLine {
             address: sdp::destination(session, media)?.0,
             params: FloorParams::parse(sdp::about(media, "fmtp", "MCPTT").unwrap_or_default())?,
             extension: Extension::read(media)?,
+            keys: sdp::keys(media),
         })
     }
 }
@@ -87,6 +91,8 @@ pub struct CallSdp {
     /// The usable AMR-WB formats, most preferred first. Never empty after parsing.
     pub formats: Vec<VoiceFormat>,
     pub direction: Direction,
+    /// With them, everything is SRTP or SRTCP.
+    pub keys: Option<CallKeys>,
     pub floor: Option<FloorLine>,
     /// The order of the m-lines, where it is not simply voice and then any floor line.
     unusual_order: Option<Vec<Line>>,
@@ -100,7 +106,15 @@ impl CallSdp {
         formats: Vec<VoiceFormat>,
         floor: Option<FloorLine>,
     ) -> Self {
-        Self { origin, voice, formats, direction: Direction::SendRecv, floor, unusual_order: None }
+        Self {
+            origin,
+            voice,
+            formats,
+            direction: Direction::SendRecv,
+            keys: None,
+            floor,
+            unusual_order: None,
+        }
     }
 
     /// Makes this the answer to `offer`: the same m-lines in the same order, with port 0 on those
@@ -109,6 +123,12 @@ impl CallSdp {
     pub fn answering(mut self, offer: &Self) -> Self {
         self.direction = offer.direction.reversed();
         self.floor = self.floor.filter(|_| offer.floor.is_some());
+        let offered =
+            [offer.keys.as_ref(), offer.floor.as_ref().and_then(|floor| floor.keys.as_ref())];
+        let ours = [self.keys.as_mut(), self.floor.as_mut().and_then(|floor| floor.keys.as_mut())];
+        for (ours, offered) in ours.into_iter().zip(offered).filter_map(|(a, b)| a.zip(b)) {
+            ours.tag = offered.tag;
+        }
         self.ordered(offer.lines().to_vec())
     }
 
@@ -133,6 +153,7 @@ impl CallSdp {
             write!(f, "c={}\r\n", sdp::Typed(floor.address.ip()))?;
         }
         floor.params.write(f)?;
+        floor.keys.iter().try_for_each(|keys| keys.write(f))?;
         floor.extension.write(f)
     }
 }
@@ -161,7 +182,7 @@ impl Content for CallSdp {
             .or_else(|| Direction::among(&session.attributes))
             .unwrap_or_default();
         let call = Self::new(Origin::read(&session), address, formats, floor);
-        Ok(Self { direction, ..call }.ordered(lines))
+        Ok(Self { direction, keys: sdp::voice_keys(media), ..call }.ordered(lines))
     }
 }
 
@@ -170,7 +191,8 @@ impl fmt::Display for CallSdp {
         sdp::write_head(f, self.origin, self.voice.ip())?;
         self.lines().iter().try_for_each(|line| match line {
             Line::Voice => {
-                sdp::write_audio(f, self.voice.port(), &self.formats)?;
+                sdp::write_audio(f, self.voice.port(), &self.formats, self.keys.is_some())?;
+                self.keys.iter().try_for_each(|keys| keys.write(f))?;
                 write!(f, "a={}\r\n", self.direction.as_str())
             }
             Line::Floor => self.write_floor(f),

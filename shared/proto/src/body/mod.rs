@@ -53,7 +53,10 @@ pub enum BodyError {
     Invalid { what: &'static str, value: String },
     #[error("{0} is encrypted, and only type Normal is supported")]
     Encrypted(&'static str),
-    #[error("the SDP has no RTP/AVP line with mono AMR-WB free of crc, interleaving and sorting")]
+    #[error(
+        "the SDP has no line with mono AMR-WB free of crc, interleaving and sorting, as RTP/AVP \
+        or as RTP/SAVP with an AEAD_AES_128_GCM key"
+    )]
     NoUsableVoice,
 }
 

@@ -6,6 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use sdp_types::{Attribute, Media, Session};
 
 use super::{BodyError, MAX_BODY, within};
+use crate::srtp::CallKeys;
 use crate::terms::{Packing, VoiceFormat};
 
 pub(super) const TYPE: &str = "application/sdp";
@@ -89,11 +90,21 @@ pub(super) fn destination(
 
 /// The AMR-WB formats of a media line that we can carry, in its order of preference.
 pub(super) fn voice_formats(media: &Media) -> Vec<VoiceFormat> {
-    if !media.media.eq_ignore_ascii_case("audio") || !media.proto.eq_ignore_ascii_case("RTP/AVP") {
+    let is_carried = media.proto.eq_ignore_ascii_case("RTP/AVP") || voice_keys(media).is_some();
+    if !media.media.eq_ignore_ascii_case("audio") || !is_carried {
         return Vec::new();
     }
     let listed = media.fmt.split_whitespace().take(PAYLOAD_TYPES.into());
     listed.filter_map(|format| voice_format(media, format)).collect()
+}
+
+/// The first `a=crypto` of a media line that we can use.
+pub(super) fn keys(media: &Media) -> Option<CallKeys> {
+    values(&media.attributes, "crypto").find_map(CallKeys::read)
+}
+
+pub(super) fn voice_keys(media: &Media) -> Option<CallKeys> {
+    keys(media).filter(|_| media.proto.eq_ignore_ascii_case("RTP/SAVP"))
 }
 
 fn voice_format(media: &Media, format: &str) -> Option<VoiceFormat> {
@@ -135,6 +146,7 @@ pub(super) fn write_audio(
     f: &mut fmt::Formatter<'_>,
     port: u16,
     formats: &[VoiceFormat],
+    is_protected: bool,
 ) -> fmt::Result {
     let mut distinct = vec![formats.first().copied().unwrap_or_default()];
     for format in formats {
@@ -142,7 +154,7 @@ pub(super) fn write_audio(
             distinct.push(*format);
         }
     }
-    write!(f, "m=audio {port} RTP/AVP")?;
+    write!(f, "m=audio {port} RTP/{}", if is_protected { "SAVP" } else { "AVP" })?;
     distinct.iter().try_for_each(|format| write!(f, " {}", format.payload_type))?;
     f.write_str("\r\ni=speech\r\n")?;
     for VoiceFormat { payload_type, packing } in distinct {

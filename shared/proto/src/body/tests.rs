@@ -1,6 +1,7 @@
 //! The bodies as other clients write them, as we write them, and damaged.
 
 use super::*;
+use crate::srtp::{CallKeys, MasterKey};
 use crate::terms::{Continuity, Hears, Packing, Position, VoiceFormat};
 use crate::{Priority, Ssrc, Tmgi};
 
@@ -37,8 +38,38 @@ fn call(extension: Extension) -> CallSdp {
         floor_ssrc: Some(Ssrc(u32::MAX)),
         no_floor_control: true,
     };
-    let floor = FloorLine { address: "198.51.100.1:30002".parse().unwrap(), params, extension };
+    let floor =
+        FloorLine { address: "198.51.100.1:30002".parse().unwrap(), params, extension, keys: None };
     CallSdp::new(origin(), "198.51.100.1:30000".parse().unwrap(), vec![ALIGNED], Some(floor))
+}
+
+fn key(mki: Option<u32>) -> MasterKey {
+    MasterKey::new([7; 28], mki)
+}
+
+#[test]
+fn keys_travel_on_a_savp_line_and_an_answer_takes_up_the_first_that_it_can_use() {
+    let mut offer = call(Extension::Supported);
+    offer.keys = Some(CallKeys { tag: 2, keys: vec![key(Some(9)), key(None)] });
+    let inline = "inline:BwcHBwcHBwcHBwcHBwcHBwcHBwcHBwcHBwcHBw==";
+    let line = format!("a=crypto:2 AEAD_AES_128_GCM {inline}|9:4;{inline}\r\n");
+    let text = offer.to_string();
+    assert!(text.contains("m=audio 30000 RTP/SAVP") && text.contains(&line), "{text}");
+
+    let weak = format!("a=crypto:1 AES_CM_128_HMAC_SHA1_80 {inline}\r\n");
+    assert_eq!(
+        CallSdp::parse(text.replace(&line, &(weak.clone() + &line)).as_bytes()),
+        Ok(offer.clone())
+    );
+    for unusable in [weak, line.replace("\r\n", " UNENCRYPTED_SRTP\r\n"), String::new()] {
+        assert_eq!(
+            CallSdp::parse(text.replace(&line, &unusable).as_bytes()),
+            Err(BodyError::NoUsableVoice)
+        );
+    }
+    let mut answer = call(terms());
+    answer.keys = Some(CallKeys::of(key(None)));
+    assert_eq!(answer.answering(&offer).keys.unwrap().tag, 2);
 }
 
 fn terms() -> Extension {
@@ -98,7 +129,7 @@ fn announcement() -> Announcement {
     };
     let subchannel = |address: &str, ttl, source: &str, beacon| {
         let (address, source) = (address.parse().unwrap(), source.parse().ok());
-        Some(GeneralPurpose { address, ttl, source, beacon })
+        Some(GeneralPurpose { address, ttl, source, beacon, key: ttl.map(|_| key(Some(1))) })
     };
     Announcement {
         addressee: Some("sip:alice@example.org".into()),

@@ -7,6 +7,7 @@ mod keep_alive;
 mod mender;
 mod merge;
 mod outbox;
+mod peaks;
 mod playout;
 mod session;
 mod stream;

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use super::peaks::Peaks;
 use super::{SwitchReason, SwitchSettings};
 use crate::Ssrc;
 use crate::deadline::{earliest, ms};
@@ -10,8 +11,6 @@ use crate::deadline::{earliest, ms};
 const PROOF: Duration = ms(500);
 /// Unevenness up to this is the host's scheduling, which the least silence already allows for.
 const NOISE: Duration = ms(15);
-/// A measurement counts for between one and two of these.
-const MEMORY: Duration = ms(15_000);
 /// Late heartbeats must keep coming for this long. One stall delays several at once.
 const SLOW_FOR: Duration = ms(300);
 /// Late heartbeats further apart than this are not of one episode.
@@ -41,30 +40,6 @@ struct Tracker {
     seen: u64,
 }
 
-/// The largest value lately noted.
-#[derive(Debug, Default)]
-struct Peak {
-    values: [Option<i64>; 2],
-    turns_at: Option<Instant>,
-}
-
-impl Peak {
-    fn note(&mut self, value: i64, now: Instant) {
-        if self.turns_at.is_none_or(|at| at <= now) {
-            (self.values, self.turns_at) = ([None, self.values[0]], Some(now + MEMORY));
-        }
-        self.values[0] = self.values[0].max(Some(value));
-    }
-
-    fn get(&self) -> i64 {
-        self.values[0].max(self.values[1]).unwrap_or(0)
-    }
-
-    fn duration(&self) -> Duration {
-        ms(self.get().max(0).unsigned_abs())
-    }
-}
-
 #[derive(Debug)]
 pub(super) struct Watch {
     settings: SwitchSettings,
@@ -75,10 +50,10 @@ pub(super) struct Watch {
     /// The first heartbeat's arrival less its time of sending, which later ones are measured from.
     first_transit: Option<u32>,
     /// The shortest transit, negated.
-    quickest: Peak,
+    quickest: Peaks,
     /// How much later than the quickest a packet has lately come: batching and jitter.
-    spread: Peak,
-    delay: Peak,
+    spread: Peaks,
+    delay: Peaks,
     /// The first and the latest heartbeat of an episode of lateness, and the worst delay in it.
     slow: Option<(Instant, Instant, Duration)>,
     /// A bit for each of the latest packets, set if it is lost; and how many packets that covers.
@@ -101,9 +76,9 @@ impl Watch {
             last: None,
             promised: ms(100),
             first_transit: None,
-            quickest: Peak::default(),
-            spread: Peak::default(),
-            delay: Peak::default(),
+            quickest: Peaks::default(),
+            spread: Peaks::default(),
+            delay: Peaks::default(),
             slow: None,
             fates: 0,
             counted: 0,
@@ -156,7 +131,7 @@ impl Watch {
         let first = *self.first_transit.get_or_insert(transit);
         let transit = i64::from(transit.wrapping_sub(first).cast_signed());
         self.quickest.note(-transit, now);
-        let lateness = transit + self.quickest.get();
+        let lateness = transit + self.quickest.highest();
         self.spread.note(lateness, now);
         let delay = delay.unwrap_or(ms(lateness.unsigned_abs()));
         self.delay.note(delay.as_millis() as i64, now);
@@ -209,11 +184,11 @@ impl Watch {
 
     /// How long a packet may lag behind one that was sent after it.
     pub(super) fn reordering(&self) -> Duration {
-        self.spread.duration().min(self.settings.max_delay) + ms(10)
+        self.spread.usual().min(self.settings.max_delay) + ms(10)
     }
 
     pub(super) fn delay(&self) -> Duration {
-        self.delay.duration().min(self.settings.max_delay)
+        self.delay.usual().min(self.settings.max_delay)
     }
 
     pub(super) fn loss_percent(&self) -> u8 {
@@ -229,7 +204,7 @@ impl Watch {
     fn silent_at(&self) -> Option<Instant> {
         let usual = self.settings.min_silence.max(self.promised * 17 / 5);
         let for_loss = usual.mul_f32((self.settled_loss * 20.0).min(0.6));
-        let spread = self.spread.duration().min(self.settings.max_delay).saturating_sub(NOISE);
+        let spread = self.spread.usual().min(self.settings.max_delay).saturating_sub(NOISE);
         Some(self.last_heard()? + usual + for_loss + spread * 3 / 2)
     }
 

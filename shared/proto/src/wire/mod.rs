@@ -30,6 +30,8 @@ pub enum Dropped {
     Foreign,
     #[error("voice from someone who may not talk")]
     NotPermitted,
+    #[error("forged, replayed, or under a key that we do not have")]
+    Unauthenticated,
 }
 
 /// Tells RTCP from RTP, by the second byte (RFC 5761 section 4).

@@ -51,6 +51,19 @@ fn a_silent_blackout_in_mid_burst_loses_nothing_and_is_over_in_100_ms() {
 }
 
 #[test]
+fn one_stall_does_not_slow_the_next_fallback() {
+    let mut call = pair(0).start();
+    call.talk("alice");
+    call.run_for(secs(5));
+    for (link, time) in [(Link::delayed(ms(60)), 300), (Link::LAN, 1000), (Link::DEAD, 1000)] {
+        call.ue_mut("bob").bearer = link;
+        call.run_for(ms(time));
+    }
+    assert_eq!(switches(&call, "bob"), [Proved, Silence]);
+    assert!(call.ue("bob").longest_gap(Duration::ZERO) <= ms(100));
+}
+
+#[test]
 fn when_the_bearer_dies_between_bursts_the_next_is_whole_and_little_late() {
     for wait in (0..500).step_by(25) {
         let mut call = pair(0).start();

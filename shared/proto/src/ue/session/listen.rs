@@ -111,6 +111,14 @@ impl Session {
         let ours = self.settings.continuity.as_ref().map(|terms| terms.source);
         let is_server = |sender: Option<Ssrc>| ours.is_none() || sender == ours;
         match control {
+            // Every user on the bearer has the key of that subchannel, so only a Map counts there.
+            Control::Floor(_)
+            | Control::Continuity(..)
+            | Control::Subchannel(_, SubchannelMessage::Unmap { .. })
+                if path == Path::GeneralPurpose =>
+            {
+                return Err(Dropped::Foreign);
+            }
             Control::Floor(message) if is_server(Some(message.ssrc)) => {
                 self.on_floor(path, &message)
             }
