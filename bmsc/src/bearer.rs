@@ -11,12 +11,15 @@ use mcptt_proto::server::{Demand, Loan, Pool};
 use mcptt_proto::srtp::Sealer;
 use mcptt_proto::wire::continuity::ContinuityMessage;
 use mcptt_proto::{GroupId, Ssrc, Tmgi, UserId};
-use tokio::sync::mpsc;
+use serde::Serialize;
+use tokio::sync::{mpsc, oneshot};
 use tokio::time::{MissedTickBehavior, interval};
+use utoipa::ToSchema;
 
 use crate::call::{self, CallHandle};
 use crate::directory::Bearer;
 use crate::events::Event;
+use crate::metrics::{Amount, Traffic};
 use crate::services::Services;
 use crate::signalling::Notice;
 
@@ -39,6 +42,7 @@ pub(crate) enum Command {
         suspending: bool,
     },
     Configure(Box<Bearer>),
+    State(oneshot::Sender<BearerState>),
     /// Recalls every subchannel, and then sends [`Notice::Retired`].
     Retire,
     Stop,
@@ -59,6 +63,29 @@ impl BearerHandle {
     pub(crate) fn send(&self, command: Command) {
         _ = self.commands.send(command);
     }
+
+    pub(crate) async fn state(&self) -> Option<BearerState> {
+        let (reply, state) = oneshot::channel();
+        self.send(Command::State(reply));
+        state.await.ok()
+    }
+}
+
+#[derive(Debug, Default, Serialize, ToSchema)]
+pub(crate) struct BearerState {
+    suspended: bool,
+    lent: Vec<Lent>,
+    /// All that it has carried.
+    sent: Amount,
+    /// The voice that its listeners would otherwise have been sent by unicast.
+    saved: Amount,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+struct Lent {
+    group: GroupId,
+    #[schema(value_type = String)]
+    address: SocketAddr,
 }
 
 /// What a call needs to send on a bearer.
@@ -68,6 +95,7 @@ pub(crate) struct Outlet {
     pub(crate) egress: Egress,
     pub(crate) general_purpose: SocketAddr,
     pub(crate) sealer: Option<Arc<Sealer>>,
+    pub(crate) traffic: Arc<Traffic>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -83,6 +111,7 @@ struct Lender {
     bearer: Bearer,
     egress: Egress,
     sealer: Option<Arc<Sealer>>,
+    traffic: Arc<Traffic>,
     pool: Pool,
     calls: HashMap<GroupId, CallHandle>,
     stage: Stage,
@@ -101,6 +130,7 @@ pub(crate) fn open(
     let sealer = services.new_key().map(|key| Arc::new(Sealer::new(key)));
     let handle = BearerHandle { tmgi: bearer.tmgi, beacon, sealer: sealer.clone(), commands };
     let lender = Lender {
+        traffic: services.metrics.bearer(bearer.tmgi).into(),
         services,
         egress: bearer.egress(),
         bearer,
@@ -126,7 +156,7 @@ impl Lender {
             tokio::select! {
                 _ = beats.tick() => self.beat(&beacon),
                 command = inbox.recv() => match command {
-                    Some(Command::Stop) | None => return,
+                    Some(Command::Stop) | None => return self.services.metrics.forget_bearer(tmgi),
                     Some(command) => self.on_command(command),
                 },
             }
@@ -152,6 +182,7 @@ impl Lender {
         let Some(beacon) = beacon else { return };
         let sent = self.egress.send(beacon, self.bearer.general_purpose);
         self.services.metrics.on(Channel::Mbms).count(beacon, sent.into(), (!sent).into());
+        self.traffic.sent.count(beacon, sent.into());
         let now = Instant::now();
         self.reports.retain(|_, lapses| now < *lapses);
     }
@@ -186,6 +217,15 @@ impl Lender {
                 (self.bearer, self.stage) = (*bearer, Stage::InService);
                 self.offer();
             }
+            Command::State(reply) => {
+                let lent = |(group, address): (&GroupId, _)| Lent { group: group.clone(), address };
+                _ = reply.send(BearerState {
+                    suspended: self.is_suspended(),
+                    lent: self.pool.loans().map(lent).collect(),
+                    sent: self.traffic.sent.amount(),
+                    saved: self.traffic.saved.amount(),
+                });
+            }
             Command::Retire | Command::Stop => {
                 self.stage = Stage::Retiring;
                 self.offer();
@@ -214,6 +254,7 @@ impl Lender {
                         egress: self.egress.clone(),
                         sealer: self.sealer.clone(),
                         general_purpose,
+                        traffic: self.traffic.clone(),
                     };
                     (group, call::Command::Lend(Box::new(outlet), voice))
                 }

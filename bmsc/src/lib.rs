@@ -6,6 +6,7 @@
 mod api;
 mod bearer;
 mod call;
+mod catalogue;
 pub mod cli;
 pub mod config;
 mod directory;
@@ -15,7 +16,10 @@ mod refusal;
 mod server;
 mod services;
 mod signalling;
+mod store;
+mod usage;
 
 pub use self::config::Config;
 pub use self::directory::{Directory, Fault};
 pub use self::server::{Server, StartError};
+pub use self::store::StoreError;

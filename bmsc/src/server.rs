@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mcptt_net::config::Security;
+use mcptt_net::http;
 use mcptt_net::interface::any_address_for;
 use mcptt_net::sip::{self, Endpoint, Transport};
 use mcptt_net::tls::{self, Identity};
@@ -14,10 +15,15 @@ use tokio::sync::{broadcast, mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
+use crate::api::{Api, Tokens};
+use crate::catalogue::{Catalogue, SharedCatalogue};
+use crate::config::HttpTls;
 use crate::metrics::Metrics;
 use crate::services::Services;
 use crate::signalling::{Notice, Signalling};
-use crate::{Config, Directory, Fault, api};
+use crate::store::{DataDir, Embedded, Store, StoreError, blocking};
+use crate::usage::Ledger;
+use crate::{Config, Fault, api};
 
 /// Events that a reader of `/v1/events` may fall behind by.
 const EVENT_BACKLOG: usize = 4096;
@@ -29,7 +35,9 @@ const CLOSING_TIME: Duration = Duration::from_millis(500);
 pub enum StartError {
     #[error(transparent)]
     Settings(#[from] Fault),
-    #[error("cannot set up the certificate in data_dir: {0}")]
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error("cannot set up the certificate: {0}")]
     Certificate(#[from] tls::Error),
     #[error(transparent)]
     Sip(#[from] sip::Error),
@@ -41,50 +49,73 @@ pub enum StartError {
 #[derive(Debug)]
 pub struct Server {
     services: Arc<Services>,
+    catalogue: SharedCatalogue,
     http: SocketAddr,
     stop_http: oneshot::Sender<()>,
     tasks: JoinSet<()>,
+    /// Apart from the others, since it never ends by itself.
+    saving: JoinSet<()>,
 }
 
 impl Server {
     /// Returns once every listener is open.
     pub async fn start(mut config: Config) -> Result<Self, StartError> {
         config.sip = config.sip.effective();
-        let directory = config.directory()?;
-        let (endpoint, requests) = Endpoint::bind(sip_config(&config)?)?;
+        config.directory()?;
+        let config = Arc::new(config);
+        let settings = config.clone();
+        let Files { store, tokens, identity, certificate, https } =
+            blocking(move || Files::open(&settings)).await?;
+        let (endpoint, requests) = Endpoint::bind(sip_config(&config, identity))?;
         let address = config.http.listen;
         let unbound = |cause| StartError::Http { address, cause };
         let listener = TcpListener::bind(address).await.map_err(unbound)?;
         let http = listener.local_addr().map_err(unbound)?;
+
+        let (metrics, retention, usage) =
+            (Metrics::new(endpoint.clone()), config.usage, store.clone());
+        let (ledger, metrics) =
+            blocking(move || (Ledger::open(usage, retention, &metrics), metrics)).await;
+        let (signalling, notices) = mpsc::unbounded_channel();
+        let services = Arc::new(Services {
+            media_bind: media_bind(&config),
+            domain: config.domain.clone(),
+            security: config.security,
+            sip: config.sip.clone(),
+            media: config.media,
+            metrics,
+            ledger: ledger?.into(),
+            endpoint,
+            events: broadcast::Sender::new(EVENT_BACKLOG),
+            signalling,
+        });
+        let (shared, settings) = (services.clone(), config.clone());
+        let (catalogue, directory) =
+            blocking(move || Catalogue::open(shared, store, &settings)).await?;
 
         if config.security == Security::Open {
             tracing::warn!(
                 "security is open: anyone who reaches this server can speak as any user"
             );
         }
-        for target in Transport::ALL.into_iter().filter_map(|kind| endpoint.target(kind)) {
+        for target in Transport::ALL.into_iter().filter_map(|kind| services.endpoint.target(kind)) {
             tracing::info!("listening for SIP on {target}");
         }
-        tracing::info!("listening for HTTP on http://{http}");
+        let scheme = if https.is_some() { "https" } else { "http" };
+        tracing::info!("listening for HTTP on {scheme}://{http}");
 
-        let (signalling, notices) = mpsc::unbounded_channel();
-        let services = Arc::new(Services {
-            media_bind: media_bind(&config),
-            domain: config.domain,
-            security: config.security,
-            sip: config.sip,
-            media: config.media,
-            metrics: Metrics::new(endpoint.clone()),
-            endpoint,
-            events: broadcast::Sender::new(EVENT_BACKLOG),
-            signalling,
-        });
-        let mut tasks = JoinSet::new();
+        let (mut tasks, mut saving) = (JoinSet::new(), JoinSet::new());
+        saving.spawn(services.ledger.clone().keep_saving());
         tasks.spawn(Signalling::new(services.clone(), directory).run(requests, notices));
         let (stop_http, stopped) = oneshot::channel();
-        let router = api::router(services.clone(), config.http.token);
-        tasks.spawn(mcptt_net::http::serve(listener, router, async { _ = stopped.await }));
-        Ok(Self { services, http, stop_http, tasks })
+        let stopped = async { _ = stopped.await };
+        let api = Api { services: services.clone(), catalogue: catalogue.clone(), certificate };
+        let router = api::router(api, tokens);
+        match https {
+            Some(identity) => tasks.spawn(http::serve_tls(listener, identity, router, stopped)),
+            None => tasks.spawn(http::serve(listener, router, stopped)),
+        };
+        Ok(Self { services, catalogue, http, stop_http, tasks, saving })
     }
 
     pub fn http_addr(&self) -> SocketAddr {
@@ -96,9 +127,10 @@ impl Server {
         self.services.endpoint.local_addr(transport)
     }
 
-    /// Puts other users, groups and bearers in force. Running calls follow.
-    pub fn set_directory(&self, directory: Directory) {
-        self.services.notify(Notice::Directory(directory));
+    /// Puts these settings' users, groups and bearers in force, beside the stored ones.
+    /// Running calls follow.
+    pub async fn reload(&self, config: Config) -> Result<(), Fault> {
+        self.catalogue.with(move |catalogue| catalogue.reload(&config)).await
     }
 
     /// Ends each call with BYE and closes the listeners, within two seconds.
@@ -107,25 +139,65 @@ impl Server {
         drop(self.stop_http);
         _ = timeout(GOODBYE_TIME, async { while self.tasks.join_next().await.is_some() {} }).await;
         self.tasks.shutdown().await;
+        self.saving.shutdown().await;
+        let ledger = self.services.ledger.clone();
+        if let Err(error) = blocking(move || ledger.save()).await {
+            tracing::error!("the last usage records are lost: {error}");
+        }
         _ = timeout(CLOSING_TIME, self.services.endpoint.close()).await;
     }
 }
 
-fn sip_config(config: &Config) -> Result<sip::Config, tls::Error> {
+/// What a server needs from the disk before it opens a listener.
+struct Files {
+    store: Arc<dyn Store>,
+    tokens: Option<Tokens>,
+    /// The one in `data_dir`, if a listener needs it; and its certificate as PEM.
+    identity: Option<Identity>,
+    certificate: Option<String>,
+    https: Option<Identity>,
+}
+
+impl Files {
+    fn open(config: &Config) -> Result<Self, StartError> {
+        let folder = DataDir::claim(&config.data_dir)?;
+        let tokens = Tokens::load(config, &folder)?;
+        let store = Arc::new(Embedded::open(folder, &config.domain)?);
+        let identity = own_identity(config)?;
+        let pem = config.data_dir.join("tls/cert.pem");
+        let certificate = identity.as_ref().and_then(|_| std::fs::read_to_string(pem).ok());
+        // An operator's own file may hold the key too.
+        let certificate = certificate.filter(|pem| !pem.contains("PRIVATE KEY"));
+        let https = match &config.http.tls {
+            HttpTls::Off => None,
+            HttpTls::Generated => identity.clone(),
+            HttpTls::Files { cert, key } => Some(Identity::load(cert, key)?),
+        };
+        Ok(Self { store, tokens, identity, certificate, https })
+    }
+}
+
+fn own_identity(config: &Config) -> Result<Option<Identity>, tls::Error> {
+    let https = (config.http.tls == HttpTls::Generated).then_some(config.http.listen);
+    let listeners = [config.sip.quic, config.sip.tls, https];
+    if listeners.iter().all(Option::is_none) {
+        return Ok(None);
+    }
+    let listening = listeners.into_iter().flatten().map(|listener| listener.ip());
+    let loopback = [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
+    let addresses = listening.chain(config.media.address).chain(loopback);
+    let mut names: Vec<_> =
+        addresses.filter(|ip| !ip.is_unspecified()).map(|ip| ip.to_string()).collect();
+    let domain = config.domain.as_str().trim_matches(['[', ']']);
+    names.extend([domain, "localhost"].map(str::to_owned));
+    names.sort();
+    names.dedup();
+    Identity::load_or_generate(&config.data_dir.join("tls"), &names).map(Some)
+}
+
+fn sip_config(config: &Config, identity: Option<Identity>) -> sip::Config {
     let crate::config::Sip { udp, tcp, tls, quic, .. } = config.sip;
-    let identity = quic.or(tls).map(|_| {
-        let listening = [quic, tls].into_iter().flatten().map(|listener| listener.ip());
-        let loopback = [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
-        let addresses = listening.chain(config.media.address).chain(loopback);
-        let mut names: Vec<_> =
-            addresses.filter(|ip| !ip.is_unspecified()).map(|ip| ip.to_string()).collect();
-        let domain = config.domain.as_str().trim_matches(['[', ']']);
-        names.extend([domain, "localhost"].map(str::to_owned));
-        names.sort();
-        names.dedup();
-        Identity::load_or_generate(&config.data_dir.join("tls"), &names)
-    });
-    Ok(sip::Config { udp, tcp, tls, quic, identity: identity.transpose()?, ..Default::default() })
+    sip::Config { udp, tcp, tls, quic, identity, ..Default::default() }
 }
 
 /// The narrowest address on which every UE's media can arrive.

@@ -1,8 +1,9 @@
 //! What every task of one server is given: fixed settings, the SIP endpoint and ways to report.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
-use mcptt_net::config::Security;
+use mcptt_net::config::{Secret, Security};
 pub(crate) use mcptt_net::random::number as random;
 use mcptt_net::sip::{Endpoint, Incoming, Message};
 use mcptt_proto::Domain;
@@ -12,10 +13,12 @@ use mcptt_proto::srtp::MasterKey;
 use tokio::sync::{broadcast, mpsc};
 
 use crate::config::{Media, Sip};
+use crate::directory::hex;
 use crate::events::Event;
 use crate::metrics::Metrics;
 use crate::refusal::Refusal;
 use crate::signalling::Notice;
+use crate::usage::Ledger;
 
 #[derive(Debug)]
 pub(crate) struct Services {
@@ -27,6 +30,7 @@ pub(crate) struct Services {
     pub(crate) media_bind: IpAddr,
     pub(crate) endpoint: Endpoint,
     pub(crate) metrics: Metrics,
+    pub(crate) ledger: Arc<Ledger>,
     pub(crate) events: broadcast::Sender<Event>,
     pub(crate) signalling: mpsc::UnboundedSender<Notice>,
 }
@@ -51,6 +55,11 @@ impl Services {
         tracing::debug!(%peer, %method, ?refusal, "refused");
         incoming.respond(refusal.response(&self.domain));
     }
+}
+
+/// A token or password of 128 bits.
+pub(crate) fn random_secret() -> Secret {
+    Secret::new(hex([random(), random()].map(u64::to_ne_bytes).as_flattened()))
 }
 
 pub(crate) fn with_body<Line>(message: Message<Line>, body: &Body) -> Message<Line> {

@@ -28,9 +28,9 @@ enum Command {
         /// The agent's YAML file
         #[arg(long, value_name = "FILE")]
         config: PathBuf,
-        /// Log one JSON object on each line
-        #[arg(long)]
-        log_json: bool,
+        /// How to write the log
+        #[arg(long, value_name = "FORMAT", default_value = "text")]
+        log_format: LogFormat,
     },
     /// Print the effective settings as JSON, or say what is wrong with them
     Check {
@@ -42,7 +42,7 @@ enum Command {
 
 pub fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
-        Command::Run { config, log_json } => run(&config, log_json),
+        Command::Run { config, log_format } => run(&config, log_format),
         Command::Check { config } => check(&config),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
@@ -56,10 +56,10 @@ fn check(path: &Path) -> anyhow::Result<()> {
 }
 
 #[tokio::main(flavor = "current_thread")]
-async fn run(path: &Path, log_json: bool) -> anyhow::Result<()> {
+async fn run(path: &Path, log_format: LogFormat) -> anyhow::Result<()> {
     let document = Document::read(path)?;
     let config = Config::from_document(&document)?;
-    telemetry::init_logging(if log_json { LogFormat::Json } else { LogFormat::Text });
+    telemetry::init_logging(log_format);
     if let Err(error) = telemetry::raise_open_file_limit() {
         tracing::warn!(%error, "cannot raise the limit on open files");
     }

@@ -5,8 +5,9 @@ use mcptt_proto::ue::Event;
 use mcptt_proto::wire::floor::DenyCause;
 use mcptt_proto::{GroupId, Tmgi};
 use serde::Serialize;
+use utoipa::ToSchema;
 
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, ToSchema)]
 #[serde(tag = "type", rename_all = "snake_case")]
 pub enum AgentEvent {
     Registered {

@@ -10,6 +10,7 @@ use mcptt_proto::ue::{Press, PressAnswer};
 use mcptt_proto::{GroupId, Priority};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, broadcast, oneshot};
+use utoipa::ToSchema;
 
 use crate::config::MAX_GROUPS;
 use crate::context::{Context, lock};
@@ -17,7 +18,7 @@ use crate::group::{Command, GroupHandle, Wish};
 use crate::microphone::Microphone;
 use crate::{AgentEvent, GroupStatus, Status};
 
-#[derive(Debug, Clone, Default, Deserialize)]
+#[derive(Debug, Clone, Default, Deserialize, ToSchema)]
 #[serde(default)]
 pub struct PressRequest {
     /// Without it, the first group.
@@ -29,7 +30,7 @@ pub struct PressRequest {
     pub broadcast: bool,
 }
 
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, ToSchema)]
 pub struct PressResult {
     #[serde(flatten)]
     pub answer: PressAnswer,

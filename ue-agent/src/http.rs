@@ -4,35 +4,48 @@ use std::net::{IpAddr, SocketAddr};
 
 use axum::body::Body;
 use axum::extract::{Path, Query, Request, State};
-use axum::http::header::{CONTENT_TYPE, HOST, ORIGIN};
+use axum::http::header::{HOST, ORIGIN};
 use axum::http::{HeaderMap, StatusCode, Uri};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{delete, get, post, put};
 use axum::{Json, Router};
-use mcptt_net::http::{self, JsonBody, Problem};
-use serde_json::{Value, json};
+use mcptt_net::http::{self, Health, JsonBody, Problem, ProblemBody};
+use mcptt_proto::GroupId;
+use serde::Serialize;
+use utoipa::ToSchema;
+use utoipa::openapi::{Info, OpenApiBuilder};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
 
 use crate::audio::wav::{self, WavError};
 use crate::{
-    ControlError, GroupStatus, Handle, PressRequest, PressResult, Status, TalkRequest, TalkResult,
-    metrics,
+    AgentEvent, ControlError, GroupStatus, Handle, PressRequest, PressResult, Status, TalkRequest,
+    TalkResult, metrics,
 };
 
 /// The largest WAV file, in MiB: ten minutes of 48 kHz 16-bit stereo fit.
 const MAX_WAV_MIB: usize = 128;
 
 pub(crate) fn router(agent: Handle, listening: SocketAddr) -> Router {
-    Router::new()
-        .route("/healthz", get(async || Json(json!({"status": "ok"}))))
-        .route("/metrics", get(show_metrics))
-        .route("/v1/status", get(status))
-        .route("/v1/events", get(events))
-        .route("/v1/ptt/press", post(press))
-        .route("/v1/ptt/release", post(release))
-        .route("/v1/talk", post(talk))
-        .route("/v1/groups/{id}", put(join).delete(leave))
-        .route("/v1/groups/{id}/emergency", delete(cancel_emergency))
+    let info = Info::new("ue-agent", env!("CARGO_PKG_VERSION"));
+    let (router, mut description) =
+        OpenApiRouter::with_openapi(OpenApiBuilder::new().info(info).build())
+            .routes(routes!(health))
+            .routes(routes!(show_metrics))
+            .routes(routes!(status))
+            .routes(routes!(events))
+            .routes(routes!(press))
+            .routes(routes!(release))
+            .routes(routes!(talk))
+            .routes(routes!(join, leave))
+            .routes(routes!(cancel_emergency))
+            .split_for_parts();
+    http::add_problem(
+        &mut description,
+        403,
+        "Another site's page has asked, or the server refused",
+    );
+    http::with_description(router, description)
         .layer(middleware::from_fn_with_state(listening, refuse_other_sites))
         .with_state(agent)
 }
@@ -73,18 +86,45 @@ fn is_own_page(headers: &HeaderMap, listening: SocketAddr) -> bool {
         && (is_local_name || !listening.ip().is_loopback())
 }
 
-async fn show_metrics(State(agent): State<Handle>) -> impl IntoResponse {
-    ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], metrics::render(&agent).await)
+/// Whether the agent is running
+#[utoipa::path(get, path = "/healthz", responses(
+    (status = 200, description = "It is", body = Health),
+))]
+async fn health() -> Json<Health> {
+    Json(Health { status: "ok" })
 }
 
+/// Metrics for Prometheus
+#[utoipa::path(get, path = "/metrics", responses(
+    (status = 200, description = "The text format", body = String),
+))]
+async fn show_metrics(State(agent): State<Handle>) -> Response {
+    http::metrics(&metrics::gather(&agent).await)
+}
+
+/// What the agent is doing
+#[utoipa::path(get, path = "/v1/status", responses(
+    (status = 200, description = "Its status", body = Status),
+))]
 async fn status(State(agent): State<Handle>) -> Json<Status> {
     Json(agent.status().await)
 }
 
+/// Follow what happens
+#[utoipa::path(get, path = "/v1/events", responses(
+    (status = 200, description = "Server-sent events, each with this as its data", body = AgentEvent, content_type = "text/event-stream"),
+))]
 async fn events(State(agent): State<Handle>) -> Response {
     http::events(agent.events())
 }
 
+/// Press PTT, and wait for the answer
+#[utoipa::path(post, path = "/v1/ptt/press", request_body = Option<PressRequest>, responses(
+    (status = 200, description = "The answer", body = PressResult),
+    (status = 404, description = "The agent is not in that group", body = ProblemBody, content_type = "application/problem+json"),
+    (status = 409, description = "PTT is in use, or the agent is in no group", body = ProblemBody, content_type = "application/problem+json"),
+    (status = 422, description = "A key or value is wrong", body = ProblemBody, content_type = "application/problem+json"),
+))]
 async fn press(
     State(agent): State<Handle>,
     JsonBody(request): JsonBody<PressRequest>,
@@ -92,11 +132,28 @@ async fn press(
     Ok(Json(agent.press(request).await?))
 }
 
-async fn release(State(agent): State<Handle>) -> Json<Value> {
-    agent.release().await;
-    Json(json!({"result": "released"}))
+#[derive(Serialize, ToSchema)]
+struct Released {
+    #[schema(example = "released")]
+    result: &'static str,
 }
 
+/// Let go of PTT, or leave the queue
+#[utoipa::path(post, path = "/v1/ptt/release", responses(
+    (status = 200, description = "It is released", body = Released),
+))]
+async fn release(State(agent): State<Handle>) -> Json<Released> {
+    agent.release().await;
+    Json(Released { result: "released" })
+}
+
+/// Press, speak a WAV file, and release
+#[utoipa::path(post, path = "/v1/talk", params(TalkRequest), request_body(content(("audio/wav"))), responses(
+    (status = 200, description = "How it went", body = TalkResult),
+    (status = 404, description = "The agent is not in that group", body = ProblemBody, content_type = "application/problem+json"),
+    (status = 409, description = "PTT is in use, or the agent is in no group", body = ProblemBody, content_type = "application/problem+json"),
+    (status = 415, description = "The body is not a WAV file that can be read", body = ProblemBody, content_type = "application/problem+json"),
+))]
 async fn talk(
     State(agent): State<Handle>,
     Query(request): Query<TalkRequest>,
@@ -118,6 +175,11 @@ async fn talk(
     Ok(Json(agent.talk(request, samples).await?))
 }
 
+/// Join a group
+#[utoipa::path(put, path = "/v1/groups/{id}", params(("id" = GroupId, Path)), responses(
+    (status = 200, description = "Its status", body = GroupStatus),
+    (status = 409, description = "The agent is in too many groups", body = ProblemBody, content_type = "application/problem+json"),
+))]
 async fn join(
     State(agent): State<Handle>,
     Path(id): Path<String>,
@@ -125,11 +187,21 @@ async fn join(
     Ok(Json(agent.join(&id).await?))
 }
 
+/// Leave a group
+#[utoipa::path(delete, path = "/v1/groups/{id}", params(("id" = GroupId, Path)), responses(
+    (status = 204, description = "Left"),
+    (status = 409, description = "The group is overloaded", body = ProblemBody, content_type = "application/problem+json"),
+))]
 async fn leave(State(agent): State<Handle>, Path(id): Path<String>) -> Result<StatusCode, Problem> {
     agent.leave(&id).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
+/// Cancel a call's emergency
+#[utoipa::path(delete, path = "/v1/groups/{id}/emergency", params(("id" = GroupId, Path)), responses(
+    (status = 204, description = "Cancelled"),
+    (status = 409, description = "There is no call", body = ProblemBody, content_type = "application/problem+json"),
+))]
 async fn cancel_emergency(
     State(agent): State<Handle>,
     Path(id): Path<String>,

@@ -1,6 +1,5 @@
 //! The agent's status as Prometheus metrics, worked out when they are asked for.
 
-use prometheus_client::encoding::text::encode;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
@@ -11,12 +10,10 @@ use mcptt_proto::delivery::Channel;
 use crate::Handle;
 use crate::context::lock;
 
-pub(crate) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-
 /// A label's value is an ID or a fixed word, so none needs escaping.
 type Labelled<Metric> = Family<Vec<(&'static str, String)>, Metric>;
 
-pub(crate) async fn render(agent: &Handle) -> String {
+pub(crate) async fn gather(agent: &Handle) -> Registry {
     let status = agent.status().await;
     let [in_call, on_mbms] = [(); 2].map(|()| Labelled::<Gauge>::default());
     let [frames, switches, sessions] = [(); 3].map(|()| Labelled::<Counter>::default());
@@ -56,7 +53,5 @@ pub(crate) async fn render(agent: &Handle) -> String {
         registry.register("recording_errors", "Packets left out, and failed writes", errors);
     }
     status.dropped.register(&mut registry);
-    let mut text = String::new();
-    encode(&mut text, &registry).expect("writing to a string cannot fail");
-    text
+    registry
 }

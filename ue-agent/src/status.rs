@@ -8,8 +8,9 @@ use mcptt_proto::terms::{Urgency, VoiceFormat};
 use mcptt_proto::ue::{FloorState, Frames};
 use mcptt_proto::{GroupId, Tmgi, UserId};
 use serde::Serialize;
+use utoipa::ToSchema;
 
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, ToSchema)]
 pub struct Status {
     pub user: UserId,
     pub registered: bool,
@@ -18,12 +19,14 @@ pub struct Status {
     pub reason: Option<String>,
     pub groups: Vec<GroupStatus>,
     pub bearers: Vec<BearerStatus>,
+    #[schema(value_type = Option<String>)]
     pub rtp_in: Option<SocketAddr>,
+    #[schema(value_type = std::collections::BTreeMap<String, std::collections::BTreeMap<String, u64>>)]
     pub dropped: Drops,
 }
 
 /// Its counts add up over all of the group's sessions.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, ToSchema)]
 pub struct GroupStatus {
     pub id: GroupId,
     /// The SIP Call-ID.
@@ -34,7 +37,9 @@ pub struct GroupStatus {
     pub urgency: Urgency,
     pub voice: Option<VoiceFormat>,
     /// Our unicast ports, as the SDP gives them.
+    #[schema(value_type = Option<String>)]
     pub voice_address: Option<SocketAddr>,
+    #[schema(value_type = Option<String>)]
     pub floor_address: Option<SocketAddr>,
     pub channel: Channel,
     pub bearer: Option<Tmgi>,
@@ -47,9 +52,10 @@ pub struct GroupStatus {
     pub frames: Frames,
 }
 
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, ToSchema)]
 pub struct BearerStatus {
     pub tmgi: Tmgi,
+    #[schema(value_type = Option<String>)]
     pub general_purpose: Option<SocketAddr>,
     pub heard: bool,
     /// Why its general purpose subchannel is not joined.

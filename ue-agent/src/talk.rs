@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::broadcast::{self, error::TryRecvError};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, interval};
+use utoipa::{IntoParams, ToSchema};
 
 use crate::audio::{Encoder, FRAME_SAMPLES};
 use crate::group::{Command, GroupHandle};
@@ -24,14 +25,15 @@ const MAX_QUEUED: Duration = Duration::from_secs(120);
 const CHUNK_FRAMES: usize = 5;
 const FRAMES_AHEAD: usize = 50;
 
-#[derive(Debug, Clone, Default, Deserialize)]
+#[derive(Debug, Clone, Default, Deserialize, IntoParams)]
 #[serde(default, deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub struct TalkRequest {
     pub group: Option<String>,
     pub priority: Option<Priority>,
 }
 
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, ToSchema)]
 pub struct TalkResult {
     /// The last answer to the press.
     #[serde(flatten)]
@@ -43,7 +45,7 @@ pub struct TalkResult {
 }
 
 /// Why a talk ended before its sound did.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Stopped {
     Revoked,

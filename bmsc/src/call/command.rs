@@ -65,6 +65,8 @@ pub(crate) enum Command {
     Revoke,
     /// Not answered until the call has a participant.
     View(oneshot::Sender<CallView>),
+    /// Brings the usage records of its sessions up to date.
+    Checkpoint(oneshot::Sender<()>),
     End,
 }
 
@@ -109,6 +111,12 @@ impl CallHandle {
 
     pub(crate) fn is_running(&self) -> bool {
         !self.commands.is_closed()
+    }
+
+    pub(crate) async fn checkpoint(&self) {
+        let (reply, done) = oneshot::channel();
+        self.send(Command::Checkpoint(reply));
+        _ = done.await;
     }
 
     pub(crate) async fn view(&self) -> Option<CallView> {

@@ -12,20 +12,22 @@ use mcptt_proto::server::{Downlink, LegId};
 use mcptt_proto::wire::{Dropped, fec, is_control};
 use mcptt_proto::{Ssrc, Tmgi};
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::addresses::Addresses;
 use super::keys::Keys;
+use super::metering::Meter;
 use crate::bearer::Outlet;
 use crate::services::Services;
 
 /// Packets that a call has sent. Each unicast copy counts.
-#[derive(Debug, Clone, Copy, Default, Serialize)]
+#[derive(Debug, Clone, Copy, Default, Serialize, ToSchema)]
 pub(super) struct Packets {
     unicast: Counts,
     mbms: Counts,
 }
 
-#[derive(Debug, Clone, Copy, Default, Serialize)]
+#[derive(Debug, Clone, Copy, Default, Serialize, ToSchema)]
 struct Counts {
     voice: u64,
     parity: u64,
@@ -40,6 +42,7 @@ pub(super) struct Sockets {
     pub(super) sent: Packets,
     /// In secure mode.
     pub(super) keys: Option<Keys>,
+    pub(super) meter: Meter,
     outlets: Vec<Outlet>,
     services: Arc<Services>,
 }
@@ -49,12 +52,14 @@ impl Sockets {
         let (voice, floor) =
             Socket::bind_pair(services.media_bind, services.media.ports, Dscp::VOICE)?;
         let (addresses, sent, outlets) = Default::default();
+        let meter = Meter::new(services.clone());
         let keys = (services.security == Security::Secure).then(|| Keys::new(source));
-        Ok(Self { voice, floor, addresses, sent, keys, outlets, services })
+        Ok(Self { voice, floor, addresses, sent, keys, meter, outlets, services })
     }
 
     pub(super) fn add_outlet(&mut self, outlet: Outlet) {
         self.outlets.retain(|old| old.tmgi != outlet.tmgi);
+        self.meter.add_bearer(outlet.tmgi, outlet.traffic.clone());
         self.outlets.push(outlet);
     }
 
@@ -90,6 +95,9 @@ impl Sockets {
         };
         let Some(packet) = sealed else { return };
         let sent = outlet.egress.send(packet, to.unwrap_or(outlet.general_purpose));
+        if sent {
+            self.meter.multicast(tmgi, to.is_some(), packet);
+        }
         self.sent.count(&self.services, Channel::Mbms, packet, sent.into(), (!sent).into());
     }
 }
@@ -120,7 +128,9 @@ impl Downlink for Sockets {
         let mut send = |legs: &[LegId], packet: Option<&[u8]>| {
             let Some(packet) = packet else { return };
             let mut tried = 0;
-            let to = legs.iter().filter_map(|&leg| self.addresses.destination(leg, port));
+            let to = legs.iter().filter_map(|&leg| {
+                self.addresses.destination(leg, port).inspect(|_| self.meter.unicast(leg, packet))
+            });
             let failed = socket.send_to_many(packet, to.inspect(|_| tried += 1)) as u64;
             self.sent.count(&self.services, Channel::Unicast, packet, tried - failed, failed);
         };
@@ -131,6 +141,7 @@ impl Downlink for Sockets {
                 legs.iter().for_each(|&leg| send(&[leg], keys.seal_for_leg(leg, packet)));
             }
         }
+        self.meter.answered(packet);
     }
 
     fn subchannel(&mut self, tmgi: Tmgi, to: SocketAddr, packet: &[u8]) {

@@ -152,6 +152,7 @@ impl CallTask {
         }
         let joiner = Joiner { urgency, implicit_request, ..leg.joiner.clone() };
         let session = leg.call_id().to_owned();
+        self.sockets.meter.open(id, &group, &user, &session);
         self.legs.insert(id, leg);
         self.leg_of.insert(user.clone(), id);
         self.call.join(id, joiner, now, &mut self.sockets);
@@ -178,6 +179,7 @@ impl CallTask {
         self.call.leave(id, now, &mut self.sockets);
         self.sockets.addresses.remove(id);
         self.sockets.keys.iter_mut().for_each(|keys| keys.remove_leg(id));
+        self.sockets.meter.close(id, reason);
         if let Some(leg) = self.legs.remove(&id) {
             self.see_off(leg, reason);
         }
@@ -251,6 +253,7 @@ impl CallTask {
         if status.listening {
             let taken =
                 status.tmgis.iter().any(|&tmgi| self.call.report_listening(id, tmgi, now).is_ok());
+            self.sockets.meter.moved(id, self.call.listening(id));
             return if taken { Ok(()) } else { Err(Refusal::NotMapped) };
         }
         // A UE that has moved to another bearer reports the old one after the new.
@@ -262,6 +265,7 @@ impl CallTask {
     }
 
     pub(super) fn note_channel(&mut self, id: LegId, channel: Channel) {
+        self.sockets.meter.moved(id, self.call.listening(id));
         let Some(leg) = self.legs.get_mut(&id).filter(|leg| leg.channel != channel) else { return };
         self.services.metrics.on(leg.channel).participants.dec();
         self.services.metrics.on(channel).participants.inc();

@@ -6,6 +6,7 @@ mod downlink;
 mod invitations;
 mod keys;
 mod legs;
+mod metering;
 mod negotiation;
 mod session;
 mod view;
@@ -199,6 +200,7 @@ impl CallTask {
                     if review_at <= now {
                         review_at = now + REVIEW_INTERVAL;
                         self.review_sessions(now);
+                        self.sockets.meter.checkpoint_if_due(now);
                     }
                 }
                 Wake::Command(command) => {
@@ -229,6 +231,7 @@ impl CallTask {
             Received::Oversized { .. } => Err(Dropped::Oversized),
             Received::Packet { len, from } => {
                 let datagram = &buffer[..len];
+                self.sockets.meter.arrived(datagram, now);
                 let sender = self.sockets.identify(port, from, datagram, &mut self.decrypted, now);
                 sender.and_then(|(leg, packet)| match port {
                     Port::Voice => self.call.on_voice_port(leg, packet, now, &mut self.sockets),
@@ -236,6 +239,7 @@ impl CallTask {
                 })
             }
         };
+        self.sockets.meter.handled(port, taken.is_ok(), now);
         let Err(dropped) = taken else { return };
         let port =
             if port == Port::Voice { telemetry::Port::Voice } else { telemetry::Port::Floor };
@@ -276,6 +280,10 @@ impl CallTask {
             Command::Revoke => self.call.revoke(now, &mut self.sockets),
             Command::View(reply) if self.started => _ = reply.send(self.view()),
             Command::View(_) => {}
+            Command::Checkpoint(done) => {
+                self.sockets.meter.checkpoint(now);
+                _ = done.send(());
+            }
             Command::End => self.ending = true,
         }
     }
@@ -312,6 +320,7 @@ impl CallTask {
                 CallEvent::Inactive => self.ending |= self.started,
             }
         }
+        self.sockets.meter.follow(&mut self.call);
         let awaits_an_answer = self.origination.is_some() && !self.invitations.is_empty();
         let least = if self.originator.is_some() { 2 } else { 1 };
         self.ending |= self.legs.len() < least && !awaits_an_answer;
@@ -341,6 +350,7 @@ impl CallTask {
             bearer.send(bearer::Command::CallEnded(group.clone()));
         }
         self.give_up_origination();
+        self.sockets.meter.close_all();
         let legs = std::mem::take(&mut self.legs).into_values();
         let byes = legs.filter_map(|leg| self.see_off(leg, Departure::CallEnded)).collect();
         if self.started {

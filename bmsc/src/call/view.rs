@@ -7,14 +7,15 @@ use mcptt_proto::server::LegId;
 use mcptt_proto::terms::Urgency;
 use mcptt_proto::{GroupId, Tmgi, UserId};
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::CallTask;
 use super::downlink::Packets;
 use crate::config::CallKind;
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, ToSchema)]
 pub(crate) struct CallView {
-    group: GroupId,
+    pub(crate) group: GroupId,
     call: CallKind,
     broadcast: bool,
     urgency: Urgency,
@@ -25,17 +26,20 @@ pub(crate) struct CallView {
     packets: Packets,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, ToSchema)]
 struct Participant {
     user: UserId,
     session: String,
     channel: Channel,
+    /// The bearer that it listens on.
     tmgi: Option<Tmgi>,
+    switches: u64,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, ToSchema)]
 struct Subchannel {
     tmgi: Tmgi,
+    #[schema(value_type = String)]
     address: SocketAddr,
     listeners: usize,
 }
@@ -47,6 +51,7 @@ impl CallTask {
             session: leg.call_id().to_owned(),
             channel: leg.channel,
             tmgi: self.call.listening(id),
+            switches: self.sockets.meter.switches(id),
         });
         let mut participants: Vec<_> = participants.collect();
         participants.sort_by(|a, b| a.user.cmp(&b.user));

@@ -11,10 +11,13 @@ use mcptt_proto::server::{DeliverySettings, Fec, FloorSettings, Preempt};
 use mcptt_proto::terms::{Hears, VoiceFormat};
 use mcptt_proto::{Priority, Tmgi};
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct UserEntry {
+    #[schema(required = false)]
     pub id: String,
+    #[schema(value_type = Option<String>, format = Password, write_only, min_length = 1)]
     pub password: Option<Secret>,
     #[serde(default = "lowest_priority")]
     pub priority: Priority,
@@ -31,8 +34,9 @@ fn lowest_priority() -> Priority {
     Priority(1)
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct GroupEntry {
+    #[schema(required = false)]
     pub id: String,
     #[serde(default)]
     pub members: Vec<String>,
@@ -41,6 +45,7 @@ pub struct GroupEntry {
     pub receive_only: Vec<String>,
     #[serde(default)]
     pub call: CallKind,
+    #[schema(minimum = 1)]
     pub max_participants: Option<usize>,
     #[serde(default)]
     pub voice: VoiceFormat,
@@ -50,7 +55,7 @@ pub struct GroupEntry {
     pub delivery: DeliveryEntry,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum CallKind {
     /// Each member joins by itself.
@@ -60,26 +65,33 @@ pub enum CallKind {
     Prearranged,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 pub struct FloorEntry {
     pub queueing: bool,
+    #[schema(minimum = 1, maximum = 253)]
     pub queue_limit: u8,
     /// Zero for no limit.
     #[serde(with = "duration")]
+    #[schema(value_type = String, pattern = "^[0-9]+(ns|us|ms|s|m|h|d)$")]
     pub max_talk: Duration,
     #[serde(with = "duration")]
+    #[schema(value_type = String, pattern = "^[0-9]+(ns|us|ms|s|m|h|d)$")]
     pub retry_after: Duration,
+    #[schema(minimum = 1, maximum = 8)]
     pub max_talkers: u8,
     pub preempt_from: Option<Priority>,
     pub preempt: Preempt,
     pub override_hears: HearingEntry,
     #[serde(with = "duration")]
+    #[schema(value_type = String, pattern = "^[0-9]+(ns|us|ms|s|m|h|d)$")]
     pub end_of_media: Duration,
     #[serde(with = "duration")]
+    #[schema(value_type = String, pattern = "^[0-9]+(ns|us|ms|s|m|h|d)$")]
     pub revoke_grace: Duration,
     /// Only a prearranged call ends on inactivity.
     #[serde(with = "duration")]
+    #[schema(value_type = String, pattern = "^[0-9]+(ns|us|ms|s|m|h|d)$")]
     pub hang_time: Duration,
 }
 
@@ -102,14 +114,14 @@ impl Default for FloorEntry {
     }
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 pub struct HearingEntry {
     pub default: Hears,
     pub users: BTreeMap<String, Hears>,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum DeliveryMode {
     #[default]
@@ -117,15 +129,17 @@ pub enum DeliveryMode {
     Unicast,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 pub struct DeliveryEntry {
     pub mode: DeliveryMode,
+    #[schema(minimum = 1)]
     pub min_listeners: usize,
     pub heartbeat: bool,
     pub replay: bool,
     pub repair: bool,
     #[serde(with = "duration")]
+    #[schema(value_type = String, pattern = "^[0-9]+(ns|us|ms|s|m|h|d)$")]
     pub rest_after: Duration,
     pub fec: FecEntry,
 }
@@ -139,11 +153,14 @@ impl Default for DeliveryEntry {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 pub struct FecEntry {
+    #[schema(minimum = 1, maximum = 16)]
     pub block: u8,
+    #[schema(maximum = 8)]
     pub min_parity: u8,
+    #[schema(maximum = 8)]
     pub max_parity: u8,
 }
 
@@ -154,25 +171,32 @@ impl Default for FecEntry {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct BearerEntry {
+    #[schema(required = false)]
     pub tmgi: Tmgi,
+    #[schema(value_type = Option<String>, example = "lo")]
     pub interface: Option<Interface>,
     pub mb2u: Option<Mb2u>,
     #[serde(default = "usual_ttl")]
+    #[schema(minimum = 1, maximum = 255)]
     pub ttl: u8,
     #[serde(default = "voice_dscp")]
+    #[schema(value_type = u8, maximum = 63)]
     pub dscp: Dscp,
     #[serde(default = "mission_critical_qci")]
+    #[schema(maximum = 255)]
     pub qci: u8,
     /// Announces our address as the only source to join.
     #[serde(default)]
     pub source_specific: bool,
     #[serde(default)]
     pub service_areas: Vec<u16>,
+    #[schema(value_type = String, example = "239.1.2.1:40000")]
     pub general_purpose: SocketAddr,
     /// Each has its voice port here, and its floor port one above.
     #[serde(default)]
+    #[schema(value_type = Vec<String>, example = json!(["239.1.2.2:40002"]))]
     pub subchannels: Vec<SocketAddr>,
 }
 
@@ -189,9 +213,11 @@ fn mission_critical_qci() -> u8 {
 }
 
 /// A tunnel to an outside BM-SC (TS 29.468).
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Mb2u {
+    #[schema(value_type = String)]
     pub to: SocketAddr,
     /// The source address of the packets inside.
+    #[schema(value_type = String)]
     pub source: IpAddr,
 }

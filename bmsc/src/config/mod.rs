@@ -1,6 +1,7 @@
 //! `bmsc.yaml`: every key, its default, and the checks on those that are fixed at start.
 
 mod entries;
+mod http;
 #[cfg(test)]
 mod tests;
 
@@ -8,7 +9,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use mcptt_net::config::{ConfigError, Document, PortRange, Secret, Security, duration};
+use mcptt_net::config::{ConfigError, Document, PortRange, Security, duration};
 use mcptt_net::interface::Interface;
 use mcptt_net::sip::SessionTimer;
 use mcptt_proto::Domain;
@@ -18,6 +19,7 @@ pub use self::entries::{
     BearerEntry, CallKind, DeliveryEntry, DeliveryMode, FecEntry, FloorEntry, GroupEntry,
     HearingEntry, Mb2u, UserEntry,
 };
+pub use self::http::{Http, HttpTls};
 use crate::directory::{Directory, Fault, ensure, is_unicast};
 
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
@@ -35,6 +37,7 @@ pub struct Config {
     pub http: Http,
     pub sip: Sip,
     pub media: Media,
+    pub usage: Retention,
     pub users: Vec<UserEntry>,
     pub groups: Vec<GroupEntry>,
     pub bearers: Vec<BearerEntry>,
@@ -50,6 +53,7 @@ impl Default for Config {
             http: Http::default(),
             sip: Sip::default(),
             media: Media::default(),
+            usage: Retention::default(),
             users: Vec::new(),
             groups: Vec::new(),
             bearers: Vec::new(),
@@ -58,16 +62,18 @@ impl Default for Config {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+/// How long finished usage records are kept, and how many.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Http {
-    pub listen: SocketAddr,
-    pub token: Option<Secret>,
+pub struct Retention {
+    #[serde(with = "duration")]
+    pub keep: Duration,
+    pub max_records: u64,
 }
 
-impl Default for Http {
+impl Default for Retention {
     fn default() -> Self {
-        Self { listen: (LOOPBACK, 8080).into(), token: None }
+        Self { keep: Duration::from_secs(30 * 86_400), max_records: 1_000_000 }
     }
 }
 
@@ -141,6 +147,9 @@ impl Config {
     pub fn from_document(document: &Document) -> Result<Self, ConfigError> {
         let mut config: Self = document.parse()?;
         config.data_dir = document.resolve(&config.data_dir);
+        if let HttpTls::Files { cert, key } = &mut config.http.tls {
+            (*cert, *key) = (document.resolve(&cert), document.resolve(&key));
+        }
         config.sip = config.sip.effective();
         config.directory().map_err(|fault| fault.in_document(document))?;
         Ok(config)
@@ -150,8 +159,7 @@ impl Config {
     pub fn directory(&self) -> Result<Directory, Fault> {
         let Self { http, sip, media, .. } = self;
         ensure(self.cluster.is_none(), "cluster", "this version runs as one node; remove the key")?;
-        let has_text = |token: &Secret| !token.expose().trim().is_empty();
-        ensure(http.token.iter().all(has_text), "http.token", "a token cannot be empty")?;
+        http.check()?;
         let advice = "UEs send to this address, so it must be one host's; or leave it out";
         ensure(media.address.is_none_or(is_unicast), "media.address", advice)?;
         ensure(sip.session_expires >= SHORTEST_SESSION, "sip.session_expires", "at least 2s")?;
@@ -162,8 +170,13 @@ impl Config {
             let clash = address.is_some_and(|address| address.port() != 0) && address == taken;
             ensure(!clash, key, format_args!("sip.{other} has this port; use another"))?;
         }
-        let interface = Interface::Address(self.local_media_address().unwrap_or(LOOPBACK));
+        let interface = self.default_interface();
         Directory::new(&self.domain, &self.users, &self.groups, &self.bearers, &interface)
+    }
+
+    /// For the bearers that name none.
+    pub(crate) fn default_interface(&self) -> Interface {
+        Interface::Address(self.local_media_address().unwrap_or(LOOPBACK))
     }
 
     /// The bearers whose interface this host does not have now.

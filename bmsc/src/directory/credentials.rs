@@ -7,11 +7,14 @@ use mcptt_proto::{Domain, UserId};
 use md5::{Digest, Md5};
 use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 /// The hashes of `id:domain:password`, in lower-case hexadecimal, with the ID in ASCII lower case.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Credentials {
+    #[schema(pattern = "^[0-9a-f]{32}$")]
     pub(crate) md5: String,
+    #[schema(pattern = "^[0-9a-f]{64}$")]
     pub(crate) sha256: String,
 }
 
@@ -19,6 +22,13 @@ impl Credentials {
     pub(crate) fn new(user: &UserId, domain: &Domain, password: &Secret) -> Self {
         let a1 = format!("{}:{domain}:{}", user.as_str().to_ascii_lowercase(), password.expose());
         Self { md5: hex(&Md5::digest(&a1)), sha256: hex(digest(&SHA256, a1.as_bytes()).as_ref()) }
+    }
+
+    pub(super) fn is_well_formed(&self) -> bool {
+        [(&self.md5, 32), (&self.sha256, 64)].into_iter().all(|(hash, digits)| {
+            hash.len() == digits
+                && hash.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+        })
     }
 }
 

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::fmt::Display;
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 use mcptt_proto::server::{CallSettings, DeliverySettings, Fec, FloorSettings};
 use mcptt_proto::terms::Hears;
@@ -17,12 +18,12 @@ const PAYLOAD_TYPES: RangeInclusive<u8> = 96..=fec::PAYLOAD_TYPE - 1;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Member {
-    pub(crate) user: User,
+    pub(crate) user: Arc<User>,
     pub(crate) receive_only: bool,
     pub(crate) hears: Hears,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Group {
     pub(crate) kind: CallKind,
     pub(crate) members: HashMap<UserId, Member>,
@@ -34,7 +35,7 @@ impl Group {
     pub(super) fn new(
         entry: &GroupEntry,
         domain: &Domain,
-        users: &HashMap<UserId, User>,
+        users: &HashMap<UserId, Arc<User>>,
     ) -> Result<Self, Fault> {
         let id = domain.group(&entry.id).map_err(|cause| Fault::new("id", cause))?;
         ensure_unreserved(id.as_str())?;
@@ -68,7 +69,7 @@ fn within(key: impl Display, value: u8, range: RangeInclusive<u8>) -> Result<(),
 fn members(
     entry: &GroupEntry,
     domain: &Domain,
-    users: &HashMap<UserId, User>,
+    users: &HashMap<UserId, Arc<User>>,
 ) -> Result<HashMap<UserId, Member>, Fault> {
     let hearing = &entry.floor.override_hears;
     let mut members = HashMap::new();

@@ -110,7 +110,9 @@ impl Signalling {
                     while let Ok(notice) = notices.try_recv() {
                         self.on_notice(notice);
                     }
+                    let began = std::time::Instant::now();
                     self.on_request(incoming);
+                    self.services.metrics.sip_handling.observe(began.elapsed().as_secs_f64());
                 }
                 Some(notice) = notices.recv() => self.on_notice(notice),
                 _ = expiry.tick() => self.expire(),

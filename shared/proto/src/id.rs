@@ -55,6 +55,7 @@ macro_rules! short_name {
         /// It keeps the letter case it was given, and ignores the case of ASCII letters when compared.
         #[derive(Clone, Serialize, Deserialize)]
         #[serde(try_from = "String")]
+        #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(value_type = String))]
         pub struct $name(Arc<str>);
 
         impl $name {
@@ -140,6 +141,7 @@ short_name! {
 /// The SIP domain that users and groups live in, in lower case.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String")]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(value_type = String, example = "example.org"))]
 pub struct Domain(Arc<str>);
 
 impl Domain {
@@ -250,6 +252,7 @@ impl fmt::Debug for Ssrc {
 
 /// A floor priority: 0 is the lowest, 255 the highest.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(maximum = 255))]
 pub struct Priority(pub u8);
 
 #[cfg(test)]

@@ -7,6 +7,7 @@ use crate::Ssrc;
 /// How urgent a call, or a request for its floor, is. Later ones outrank earlier ones.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub enum Urgency {
     #[default]
     Normal,
@@ -17,6 +18,7 @@ pub enum Urgency {
 /// Whom a participant hears while one talker overrides another (rule 4).
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub enum Hears {
     #[default]
     Overriding,
@@ -27,6 +29,7 @@ pub enum Hears {
 /// The two ways of RFC 4867 to lay AMR-WB frames out in a packet.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub enum Packing {
     #[default]
     BandwidthEfficient,
@@ -36,7 +39,9 @@ pub enum Packing {
 /// How a group's voice is carried. Multicast cannot be repacked for each UE, so a group has one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct VoiceFormat {
+    #[cfg_attr(feature = "openapi", schema(minimum = 96, maximum = 126))]
     pub payload_type: u8,
     pub packing: Packing,
 }

@@ -45,6 +45,17 @@ impl Tmgi {
     }
 }
 
+#[cfg(feature = "openapi")]
+impl utoipa::PartialSchema for Tmgi {
+    fn schema() -> utoipa::openapi::RefOr<utoipa::openapi::Schema> {
+        let text = utoipa::openapi::ObjectBuilder::new().schema_type(utoipa::openapi::Type::String);
+        text.pattern(Some("^([0-9a-fA-F]{6}){1,2}$")).examples(["00000100f110"]).into()
+    }
+}
+
+#[cfg(feature = "openapi")]
+impl utoipa::ToSchema for Tmgi {}
+
 impl FromStr for Tmgi {
     type Err = TmgiError;
 

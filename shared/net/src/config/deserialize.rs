@@ -83,7 +83,8 @@ fn find(typed: &str, names: &'static [&'static str]) -> Option<&'static str> {
     })
 }
 
-fn boolean(text: &str) -> Option<bool> {
+/// Every way in which a file may say true or false.
+pub fn boolean(text: &str) -> Option<bool> {
     match text.to_ascii_lowercase().as_str() {
         "true" | "yes" | "y" | "on" | "1" => Some(true),
         "false" | "no" | "n" | "off" | "0" => Some(false),

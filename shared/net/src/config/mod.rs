@@ -20,8 +20,9 @@ use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 
+pub use self::deserialize::boolean;
 pub use self::error::ConfigError;
-use self::tree::Node;
+use self::tree::{Entry, Node, Value, fold};
 pub use self::values::{PortRange, Secret, Security, duration, optional_duration};
 
 /// Largest file, in bytes: room for some 200,000 users.
@@ -73,6 +74,29 @@ impl Document {
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
         T::deserialize(&self.root)
             .map_err(|error| error.on_line(self.root.line).in_file(self.path.as_deref()))
+    }
+
+    /// Leaves these top-level keys out.
+    pub fn without(mut self, keys: &[&str]) -> Self {
+        if let Value::Map(entries) = &mut self.root.value {
+            let stays = |entry: &&Entry| keys.iter().all(|key| fold(key) != fold(&entry.key));
+            *entries = entries.iter().filter(stays).cloned().collect();
+        }
+        self
+    }
+
+    /// Gives a top-level key this text, unless it has a value.
+    pub fn with_default(mut self, key: &str, text: &str) -> Self {
+        let mut entries = match &self.root.value {
+            Value::Map(entries) => entries.to_vec(),
+            _ if self.root.is_null() => Vec::new(),
+            _ => return self,
+        };
+        entries.retain(|entry| !entry.node.is_null() || fold(&entry.key) != fold(key));
+        let node = Node { line: None, value: Value::Scalar { text: text.into(), quoted: true } };
+        entries.push(Entry { key: key.into(), node, merged: true });
+        self.root.value = Value::Map(entries.into());
+        self
     }
 
     /// An error about `key`, such as `bearers[0].interface`. An absent key gets the line of its nearest parent.

@@ -6,6 +6,7 @@ use std::str::FromStr;
 
 use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize, Serializer};
+use utoipa::ToSchema;
 
 /// `#[serde(with = "duration")]`: a `Duration` written `250ms`, `30s` or `5m`.
 pub mod duration {
@@ -163,7 +164,7 @@ impl Serialize for Secret {
     }
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Security {
     #[default]

@@ -8,13 +8,17 @@ use axum::extract::{FromRequest, Request};
 use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use axum::http::{HeaderValue, Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
+use utoipa::ToSchema;
 
 use crate::config::{ConfigError, Document};
 
 pub(super) const PROBLEM_JSON: &str = "application/problem+json";
 /// Time for a JSON body to arrive.
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+/// A longer body is read on a thread of its own, so that voice does not wait for it.
+const LARGE_BODY: usize = 64 << 10;
 /// Longest plain-text error that is kept as a problem's detail.
 const MAX_DETAIL: usize = 4096;
 
@@ -33,9 +37,20 @@ impl Problem {
 
     pub(super) fn to_json(&self) -> String {
         let title = self.status.canonical_reason().unwrap_or("Error");
-        serde_json::json!({"type": "about:blank", "title": title, "status": self.status.as_u16(), "detail": self.detail})
-            .to_string()
+        let (status, detail) = (self.status.as_u16(), &self.detail);
+        serde_json::json!(ProblemBody { r#type: "about:blank", title, status, detail }).to_string()
     }
+}
+
+/// An error, as RFC 9457 writes it.
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = Problem)]
+pub struct ProblemBody<'a> {
+    r#type: &'a str,
+    title: &'a str,
+    status: u16,
+    /// What went wrong, and what to do about it.
+    detail: &'a str,
 }
 
 impl IntoResponse for Problem {
@@ -86,6 +101,15 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for JsonBody<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, state: &S) -> Result<Self, Problem> {
+        Ok(Self(Document::from_request(request, state).await?.parse()?))
+    }
+}
+
+/// The same, for a route that works on the body before it is given a type.
+impl<S: Send + Sync> FromRequest<S> for Document {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self, Problem> {
         let body = tokio::time::timeout(BODY_TIMEOUT, Bytes::from_request(request, state))
             .await
             .map_err(|_| {
@@ -95,8 +119,13 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for JsonBody<T> {
                 )
             })?
             .map_err(|rejection| Problem::new(rejection.status(), rejection.body_text()))?;
-        let document = Document::from_json(&body)
-            .map_err(|error| Problem::new(StatusCode::BAD_REQUEST, error))?;
-        Ok(Self(document.parse()?))
+        let is_large = body.len() > LARGE_BODY;
+        let read =
+            move || Self::from_json(&body).map_err(|e| Problem::new(StatusCode::BAD_REQUEST, e));
+        if !is_large {
+            return read();
+        }
+        let outcome = tokio::task::spawn_blocking(read).await;
+        outcome.map_err(|error| Problem::new(StatusCode::SERVICE_UNAVAILABLE, error))?
     }
 }

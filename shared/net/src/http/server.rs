@@ -16,14 +16,16 @@ use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use super::events::EVENT_STREAM;
 use super::problem::{PROBLEM_JSON, Problem, ensure_problem};
+use crate::tls::Identity;
 
 const LIMITS: Limits = Limits { connections: 1024, header_timeout: Duration::from_secs(10) };
 /// Connections over the limit that are being told so at one time. Any more are just closed.
@@ -45,12 +47,23 @@ struct Limits {
 /// Every empty or plain-text error, such as a 404, 405 or 413, leaves as a [`Problem`].
 /// Handlers can extract `ConnectInfo<SocketAddr>`.
 pub async fn serve(listener: TcpListener, router: Router, shutdown: impl Future<Output = ()>) {
-    serve_within(LIMITS, listener, router, shutdown).await;
+    serve_within(LIMITS, listener, None, router, shutdown).await;
+}
+
+/// The same, as HTTPS. A connection over the limit is closed without a word.
+pub async fn serve_tls(
+    listener: TcpListener,
+    identity: Identity,
+    router: Router,
+    shutdown: impl Future<Output = ()>,
+) {
+    serve_within(LIMITS, listener, Some(identity.server_config().into()), router, shutdown).await;
 }
 
 async fn serve_within(
     limits: Limits,
     listener: TcpListener,
+    tls: Option<TlsAcceptor>,
     router: Router,
     shutdown: impl Future<Output = ()>,
 ) {
@@ -66,9 +79,10 @@ async fn serve_within(
         };
         match accepted {
             Ok((stream, peer)) if connections.len() < limits.connections => {
-                connections.spawn(converse(stream, peer, router.clone(), limits, stop.clone()));
+                let (tls, router) = (tls.clone(), router.clone());
+                connections.spawn(greet(stream, peer, tls, router, limits, stop.clone()));
             }
-            Ok((stream, _)) if refusals.len() < MAX_REFUSALS => {
+            Ok((stream, _)) if tls.is_none() && refusals.len() < MAX_REFUSALS => {
                 refusals.spawn(timeout(GRACE, refuse(stream, limits)));
             }
             Ok(_) => {}
@@ -85,9 +99,10 @@ async fn serve_within(
     }
 }
 
-async fn converse(
+async fn greet(
     stream: TcpStream,
     peer: SocketAddr,
+    tls: Option<TlsAcceptor>,
     router: Router,
     limits: Limits,
     stop: CancellationToken,
@@ -95,6 +110,21 @@ async fn converse(
     if let Err(error) = stream.set_nodelay(true) {
         tracing::debug!(%peer, "cannot set TCP_NODELAY: {error}");
     }
+    let Some(tls) = tls else { return converse(stream, peer, router, limits, stop).await };
+    match stop.run_until_cancelled(timeout(limits.header_timeout, tls.accept(stream))).await {
+        Some(Ok(Ok(stream))) => converse(stream, peer, router, limits, stop).await,
+        Some(Ok(Err(error))) => tracing::debug!(%peer, "a TLS handshake failed: {error}"),
+        Some(Err(_)) | None => {}
+    }
+}
+
+async fn converse(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    peer: SocketAddr,
+    router: Router,
+    limits: Limits,
+    stop: CancellationToken,
+) {
     let router = TowerToHyperService::new(router);
     let service = service_fn(|mut request: Request<Incoming>| {
         request.extensions_mut().insert(ConnectInfo(peer));
@@ -153,7 +183,7 @@ mod tests {
     async fn start(limits: Limits) -> SocketAddr {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
-        tokio::spawn(serve_within(limits, listener, Router::new(), std::future::pending()));
+        tokio::spawn(serve_within(limits, listener, None, Router::new(), std::future::pending()));
         address
     }
 

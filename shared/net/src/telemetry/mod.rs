@@ -11,7 +11,7 @@ use tracing_subscriber::EnvFilter;
 
 pub use self::drops::{Drops, Port, Reason};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum LogFormat {
     /// In colour on a terminal, unless `NO_COLOR` is set.
     Text,

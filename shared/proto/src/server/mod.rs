@@ -10,7 +10,7 @@ mod subchannel;
 
 use std::net::SocketAddr;
 
-pub use self::call::{Call, CallEvent, Joiner, NotMapped, keep_alive_token};
+pub use self::call::{Call, CallEvent, Joiner, NotMapped, Resent, keep_alive_token};
 pub use self::lending::{Demand, Loan, Pool};
 pub use self::settings::{CallSettings, DeliverySettings, Fec, FloorSettings, Preempt};
 use crate::Tmgi;

@@ -20,6 +20,7 @@ pub struct CallSettings {
 /// What happens to a talker who is outranked.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub enum Preempt {
     #[default]
     Revoke,

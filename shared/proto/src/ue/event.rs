@@ -11,6 +11,7 @@ use crate::{Tmgi, UserId};
 /// The states of the floor participant (TS 24.380 clause 6.2.4), with rule 2's pending revoke.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub enum FloorState {
     #[default]
     HasNoPermission,
@@ -23,6 +24,7 @@ pub enum FloorState {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub enum SwitchReason {
     /// To MBMS: the subchannel has delivered well for long enough.
     Proved,
@@ -41,6 +43,7 @@ pub enum SwitchReason {
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = CallEvent))]
 pub enum Event {
     Floor {
         state: FloorState,
@@ -79,6 +82,7 @@ pub enum Event {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "result", rename_all = "snake_case")]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub enum PressAnswer {
     Granted,
     Queued { position: u8 },
@@ -102,6 +106,7 @@ impl Event {
 
 /// Voice packets by their fate. What was played is `unicast + mbms + recovered`.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Frames {
     pub unicast: u64,
     pub mbms: u64,

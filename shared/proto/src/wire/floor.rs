@@ -62,6 +62,7 @@ impl Kind {
 /// Why a request was denied: the Reject Cause of a Floor Deny.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub enum DenyCause {
     AnotherHasPermission = 1,
     OnlyOneParticipant = 3,
@@ -76,6 +77,7 @@ pub enum DenyCause {
 /// Why the floor was taken away: the Reject Cause of a Floor Revoke.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub enum RevokeCause {
     OnlyOneUser = 1,
     TooLong = 2,

@@ -17,6 +17,13 @@ const CROSSING: Duration = ms(40);
 const PRICE: Duration = ms(4);
 const SAVINGS: u32 = 1200;
 
+/// Voice packets that have been sent again.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Resent {
+    pub repairs: u64,
+    pub replays: u64,
+}
+
 /// Keeps one participant from taking more than its share of repairs and replays.
 #[derive(Debug)]
 pub(super) struct Allowance {
@@ -39,6 +46,11 @@ impl Allowance {
 }
 
 impl Call {
+    /// What has been sent again since this was last asked.
+    pub fn take_resent(&mut self) -> Resent {
+        std::mem::take(&mut self.resent)
+    }
+
     pub(super) fn repair(&mut self, to: LegId, nack: &Nack, now: Instant, out: &mut impl Downlink) {
         let Some(leg) = self.legs.get_mut(&to).filter(|_| self.settings.delivery.repair) else {
             return;
@@ -61,11 +73,13 @@ impl Call {
                 if sent.asked == CROWD {
                     (sent.asked, sent.resent_at) = (0, Some(now));
                     out.subchannel(tmgi, subchannel.voice(), &sent.packet);
+                    self.resent.repairs += 1;
                     continue;
                 }
             }
             repairs.push((sent.role, sent.packet.clone()));
         }
+        self.resent.repairs += repairs.len() as u64;
         for (role, packet) in repairs {
             self.answer(to, Content::Voice(role), &packet, out);
         }
@@ -87,6 +101,7 @@ impl Call {
             .take_while(|_| leg.allowance.spend(now))
             .map(|sent| (sent.role, sent.packet.clone()))
             .collect();
+        self.resent.replays += missed.len() as u64;
         for (role, packet) in missed {
             self.answer(to, Content::Voice(role), &packet, out);
         }

@@ -10,6 +10,7 @@ use std::time::Instant;
 
 pub use self::bearers::NotMapped;
 use self::mending::Allowance;
+pub use self::mending::Resent;
 use self::uplink::Uplink;
 pub use self::uplink::keep_alive_token;
 use super::arbiter::{Arbiter, Rights};
@@ -98,6 +99,7 @@ pub struct Call {
     rests_at: Option<Instant>,
     /// The recipients of the packet being sent, kept to spare an allocation.
     recipients: Vec<LegId>,
+    resent: Resent,
     events: VecDeque<CallEvent>,
 }
 
@@ -117,6 +119,7 @@ impl Call {
             in_conversation: false,
             rests_at: None,
             recipients: Vec::new(),
+            resent: Resent::default(),
             events: VecDeque::new(),
         }
     }
