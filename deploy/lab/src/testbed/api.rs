@@ -10,7 +10,7 @@ use anyhow::{Context, bail};
 use serde_json::Value;
 
 use super::isolation::Namespace;
-use super::settings::HTTP;
+use super::settings::{HTTP, SECRET};
 
 /// Longer than a press waits for its answer.
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -42,7 +42,7 @@ impl Api<'_> {
             let mut stream = self.0.enter(|| Ok(TcpStream::connect(SocketAddr::V4(HTTP))?))?;
             stream.set_read_timeout(Some(PATIENCE))?;
             let request = format!(
-                "{method} {path} HTTP/1.0\r\nHost: {HTTP}\r\n\
+                "{method} {path} HTTP/1.0\r\nHost: {HTTP}\r\nAuthorization: Bearer {SECRET}\r\n\
                  Content-Type: application/json\r\nContent-Length: {}\r\n\r\n{body}",
                 body.len(),
             );

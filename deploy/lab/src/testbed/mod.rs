@@ -38,6 +38,9 @@ pub(crate) struct Options {
     /// Turn heartbeat, replay, repair and FEC off in every group
     #[arg(long)]
     baseline: bool,
+    /// Run the programs in secure mode, as `secure: true` in the scenario does
+    #[arg(long)]
+    secure: bool,
     /// Use this seed in place of the scenario's
     #[arg(long)]
     seed: Option<u64>,
@@ -58,7 +61,10 @@ pub(crate) fn main(options: &Options) -> ExitCode {
     let outcome = if options.isolated {
         isolation::settle_in().and_then(|scenario| play(&scenario, options))
     } else {
-        match Scenario::read(&options.scenario, options.baseline, options.seed) {
+        let read = Scenario::read(&options.scenario, options.baseline, options.seed);
+        match read
+            .map(|scenario| Scenario { secure: scenario.secure || options.secure, ..scenario })
+        {
             Ok(scenario) if options.check => print(&scenario),
             Ok(scenario) => isolation::run_inside(&scenario),
             Err(error) => {
@@ -82,6 +88,7 @@ fn play(scenario: &Scenario, options: &Options) -> anyhow::Result<u8> {
     let out = options.out.clone().unwrap_or_else(|| {
         let mut name = options.scenario.file_stem().unwrap_or_default().to_owned();
         name.push(if options.baseline { "-baseline" } else { "" });
+        name.push(if options.secure { "-secure" } else { "" });
         Path::new("lab-out").join(name)
     });
     report::prepare(&out)

@@ -176,7 +176,9 @@ impl Stage<'_> {
         await_start(&mut programs, || Api(server).get("/readyz").context("bmsc"))?;
         for (host, namespace) in self.network.hosts.iter().enumerate() {
             let name = format!("ue-{}", self.scenario.hosts[host].id);
-            let config = settings::agent(self.scenario, host);
+            let mut config = settings::agent(self.scenario, host);
+            // It did not exist when the settings were checked.
+            config["ca"] = self.scenario.secure.then_some(settings::CERTIFICATE).into();
             programs.push(launcher.start(["ue-agent", "run"], &name, &config, namespace)?);
         }
         for host in 0..self.scenario.hosts.len() {

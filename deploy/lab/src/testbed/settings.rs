@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
-use mcptt_net::config::{ConfigError, Document};
+use mcptt_net::config::{ConfigError, Document, Security};
 use serde_json::{Value, json};
 
 use super::net::{self, RADIO, SERVER};
@@ -14,6 +14,10 @@ pub(super) const RTP_IN: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::LOCALHOST, 6
 pub(super) const RTP_OUT: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::LOCALHOST, 6002);
 /// The keys of an agent that the lab relies on.
 const AGENT_KEYS: [&str; 5] = ["user", "groups", "http", "audio.rtp_in", "audio.rtp_out"];
+/// Every password and the API's token. Nothing outside the lab's namespaces can reach the programs.
+pub(super) const SECRET: &str = "lab";
+/// Where bmsc generates its certificate, seen from the folder that all the files share.
+pub(super) const CERTIFICATE: &str = "bmsc-data/tls/cert.pem";
 const DOMAIN: &str = "lab.example";
 /// The last byte of a bearer's general purpose address. Its subchannels count up from the next.
 const GENERAL_PURPOSE: u8 = 0;
@@ -27,8 +31,15 @@ pub(super) fn is_subchannel(address: Ipv4Addr) -> bool {
     address.octets()[3] != GENERAL_PURPOSE
 }
 
+fn security(scenario: &Scenario) -> Security {
+    if scenario.secure { Security::Secure } else { Security::Open }
+}
+
 pub(super) fn server(scenario: &Scenario) -> Value {
-    let users = scenario.hosts.iter().map(|host| with(json!({"id": host.id}), &host.user));
+    let users = scenario
+        .hosts
+        .iter()
+        .map(|host| with(json!({"id": host.id, "password": SECRET}), &host.user));
     let groups = (scenario.groups.iter())
         .map(|group| with(json!({"id": group.id, "members": group.members}), &group.settings));
     let bearers = scenario.bearers.iter().enumerate().map(|(index, bearer)| {
@@ -44,9 +55,9 @@ pub(super) fn server(scenario: &Scenario) -> Value {
     });
     let own = json!({
         "domain": DOMAIN,
-        "security": "open",
+        "security": security(scenario),
         "data_dir": "bmsc-data",
-        "http": {"listen": HTTP},
+        "http": {"listen": HTTP, "token": SECRET},
         "sip": {
             "quic": format!("{SERVER}:5061"),
             "udp": format!("{SERVER}:5060"),
@@ -64,7 +75,8 @@ pub(super) fn agent(scenario: &Scenario, host: usize) -> Value {
     let own = json!({
         "user": scenario.hosts[host].id,
         "domain": DOMAIN,
-        "security": "open",
+        "security": security(scenario),
+        "password": SECRET,
         "server": format!("quic://{SERVER}:5061"),
         "groups": Vec::from_iter(scenario.groups_of(host).map(|(_, group)| &group.id)),
         "http": {"listen": HTTP},

@@ -27,6 +27,8 @@ pub(super) struct Scenario {
     pub name: String,
     pub description: String,
     pub seed: u64,
+    /// Without it the programs run `open`, so that the capture can be read.
+    pub secure: bool,
     pub start_when: StartWhen,
     #[serde(with = "optional_duration")]
     pub duration: Option<Duration>,
