@@ -9,7 +9,7 @@ use mcptt_net::multicast::Egress;
 use mcptt_proto::delivery::Channel;
 use mcptt_proto::server::{Demand, Loan, Pool};
 use mcptt_proto::srtp::Sealer;
-use mcptt_proto::wire::continuity::ContinuityMessage;
+use mcptt_proto::wire::continuity::{BEACON_INTERVAL, ContinuityMessage};
 use mcptt_proto::{GroupId, Ssrc, Tmgi, UserId};
 use serde::Serialize;
 use tokio::sync::{mpsc, oneshot};
@@ -23,7 +23,6 @@ use crate::metrics::{Amount, Traffic};
 use crate::services::Services;
 use crate::signalling::Notice;
 
-const BEACON_INTERVAL: Duration = Duration::from_millis(250);
 /// A UE's word that the bearer is being suspended holds this long, since the UE may vanish.
 const REPORT_HOLDS: Duration = Duration::from_secs(60);
 

@@ -27,7 +27,7 @@ use crate::registration::Registration;
 use crate::{Config, Handle, http};
 
 /// The time for connections to close, once the server has been told.
-const CLOSING: Duration = Duration::from_millis(200);
+pub(crate) const CLOSING: Duration = Duration::from_millis(200);
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -101,7 +101,7 @@ impl Deref for Agent {
     }
 }
 
-fn refuse_unsupported(config: &Config) -> Result<(), BadSetting> {
+pub(crate) fn refuse_unsupported(config: &Config) -> Result<(), BadSetting> {
     if config.off_network.is_some() {
         let cause = "this version has no off-network mode; remove the key and give a server";
         return Err(BadSetting::new("off_network", cause));
@@ -120,7 +120,7 @@ async fn listen(address: SocketAddr) -> Result<(TcpListener, SocketAddr), StartE
     })
 }
 
-fn open_context(config: Config, user: UserId) -> Result<(Arc<Context>, Requests), StartError> {
+pub(crate) fn open_endpoint(config: &Config) -> Result<(Endpoint, Requests), StartError> {
     let trust = match &config.ca {
         Some(path) => Some(Trust::ca_file(path).map_err(|error| BadSetting::new("ca", error))?),
         None if !config.server.iter().any(|server| server.transport.is_secure()) => None,
@@ -133,10 +133,17 @@ fn open_context(config: Config, user: UserId) -> Result<(Arc<Context>, Requests)
     {
         tracing::warn!(%server, "keys and identities travel in clear to this server: it must be a proxy on a trusted network");
     }
-    let username = user.as_str().to_ascii_lowercase();
-    let login = config.password.as_ref().map(|password| sip::Login::new(&username, password));
     let sip = sip::Config { trust, local_ip: config.local_address, ..sip::Config::default() };
-    let (endpoint, requests) = Endpoint::bind(sip)?;
+    Ok(Endpoint::bind(sip)?)
+}
+
+pub(crate) fn login_of(config: &Config, user: &UserId) -> Option<sip::Login> {
+    Some(sip::Login::new(&user.as_str().to_ascii_lowercase(), config.password.as_ref()?))
+}
+
+fn open_context(config: Config, user: UserId) -> Result<(Arc<Context>, Requests), StartError> {
+    let (endpoint, requests) = open_endpoint(&config)?;
+    let login = login_of(&config, &user);
     let speaker = config.audio.rtp_out.map(|to| {
         let from = if to.ip().is_loopback() { to.ip() } else { any_address_for(to.ip()) };
         Ok((Socket::bind(SocketAddr::new(from, 0), Dscp::VOICE)?, to))

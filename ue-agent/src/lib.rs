@@ -11,6 +11,7 @@ mod bearers;
 pub mod cli;
 pub mod config;
 mod context;
+mod doctor;
 mod event;
 mod group;
 mod handle;

@@ -1,7 +1,7 @@
 //! Tells users of the bearers, and of each change to them (TS 24.379 clause 14.2.2).
 
-use mcptt_net::sip::{MCPTT_ACCEPT_CONTACT, MCPTT_ICSI, Method, Request};
-use mcptt_proto::body::{AnnouncedBearer, Announcement, GeneralPurpose, Origin};
+use mcptt_net::sip::{MCPTT_ACCEPT_CONTACT, MCPTT_ICSI, Method, Peer, Request};
+use mcptt_proto::body::{AnnouncedBearer, Announcement, Body, GeneralPurpose, Origin};
 use mcptt_proto::{Tmgi, UserId};
 
 use super::Signalling;
@@ -68,6 +68,16 @@ impl Signalling {
         })
     }
 
+    pub(super) fn announcement_for(&self, user: &UserId, peer: &Peer, cancelled: &[Tmgi]) -> Body {
+        let announcement = Announcement {
+            addressee: Some(user.uri(&self.services.domain)),
+            cancelled: cancelled.to_vec(),
+            ..self.announcement.clone()
+        };
+        let address = self.services.media.address.unwrap_or(peer.local().ip());
+        announcement.to_body(Origin::new(random(), address))
+    }
+
     /// The answer is not awaited: a client that refuses it just stays on unicast.
     fn send_announcement(&self, user: &UserId, cancelled: &[Tmgi]) {
         let Some(registration) = self.registrations.get(user) else { return };
@@ -75,19 +85,13 @@ impl Signalling {
             return;
         }
         let (domain, peer) = (&self.services.domain, &registration.peer);
-        let announcement = Announcement {
-            addressee: Some(user.uri(domain)),
-            cancelled: cancelled.to_vec(),
-            ..self.announcement.clone()
-        };
-        let origin =
-            Origin::new(random(), self.services.media.address.unwrap_or(peer.local().ip()));
+        let body = self.announcement_for(user, peer, cancelled);
         let service = domain.mbms_uri();
         let message =
             Request::new(Method::Message, &registration.contact, &service, &registration.identity)
                 .with("Accept-Contact", MCPTT_ACCEPT_CONTACT[1])
                 .with("P-Asserted-Service", MCPTT_ICSI)
                 .with("P-Asserted-Identity", format_args!("<{service}>"));
-        self.services.endpoint.request(peer, with_body(message, &announcement.to_body(origin)));
+        self.services.endpoint.request(peer, with_body(message, &body));
     }
 }

@@ -5,6 +5,7 @@
 mod affiliation;
 mod announcement;
 mod digest;
+mod enquiry;
 mod identity;
 mod invite;
 mod registrar;

@@ -39,7 +39,7 @@ pub(super) struct Registration {
 }
 
 impl Registration {
-    fn confirmation(&self) -> Response {
+    pub(super) fn confirmation(&self) -> Response {
         let left = self.expires.saturating_duration_since(Instant::now()).as_secs_f64().ceil();
         Response::new(200)
             .with("Contact", format_args!("<{}>;expires={left}", self.contact))
@@ -58,9 +58,7 @@ impl Signalling {
         let request = &incoming.request;
         let (time, least) = (granted_time(request), self.services.sip.min_register_expires);
         let answer = match (request.header("Contact"), request.contact()) {
-            (None, _) => {
-                self.registrations.get(user).map_or(Response::new(200), Registration::confirmation)
-            }
+            (None, _) => return self.on_enquiry(user, incoming),
             _ if time.is_zero() => {
                 self.log_off(user, Departure::LoggedOff);
                 Response::new(200).with("Expires", 0)

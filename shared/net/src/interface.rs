@@ -39,7 +39,11 @@ pub struct Link {
     /// It changes when the interface is deleted and made again.
     pub index: NonZeroU32,
     pub up: bool,
+    /// A cable is in, or a program holds the other end of a TUN.
+    pub carrier: bool,
     pub loopback: bool,
+    /// It is marked as able to carry multicast, or is the loopback, which does so unmarked.
+    pub multicast: bool,
     /// Best first: the one that it was named by, and link-local ones last.
     pub addresses: Vec<IpAddr>,
 }
@@ -113,6 +117,10 @@ pub fn links() -> Result<Vec<Link>, InterfaceError> {
                 name: name.to_owned(),
                 index,
                 up: entry.flags.contains(InterfaceFlags::IFF_UP),
+                carrier: entry.flags.contains(InterfaceFlags::IFF_LOWER_UP),
+                multicast: entry
+                    .flags
+                    .intersects(InterfaceFlags::IFF_MULTICAST | InterfaceFlags::IFF_LOOPBACK),
                 loopback: entry.flags.contains(InterfaceFlags::IFF_LOOPBACK),
                 addresses: address.into_iter().collect(),
             });

@@ -33,6 +33,7 @@ mod client;
 mod dialog;
 mod dispatch;
 mod endpoint;
+pub mod enquiry;
 mod error;
 pub mod limits;
 mod login;

@@ -7,6 +7,9 @@ use super::app::{self, App, Reader, put_text};
 use crate::terms::Hears;
 use crate::{Ssrc, Tmgi, UserId};
 
+/// How often a server sends a bearer's beacon.
+pub const BEACON_INTERVAL: std::time::Duration = crate::deadline::ms(250);
+
 pub(super) const NAME: &[u8; 4] = b"BMSC";
 
 /// How far the call has come, so that a listener can tell what it has missed.
