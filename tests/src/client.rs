@@ -58,11 +58,16 @@ impl Dialog {
 impl Client {
     /// Opens its ports. It answers MESSAGE, NOTIFY, OPTIONS, UPDATE and BYE by itself.
     pub fn new(bmsc: &Bmsc, user: &str) -> Self {
+        Self::at(bmsc, user, Ipv4Addr::LOCALHOST)
+    }
+
+    /// The same, on another address of the caller's host.
+    pub fn at(bmsc: &Bmsc, user: &str, ip: Ipv4Addr) -> Self {
+        let bind = || UdpSocket::bind((ip, 0)).unwrap();
         let answered = Arc::new(Mutex::new(vec!["MESSAGE", "NOTIFY", "OPTIONS", "UPDATE", "BYE"]));
         let sip = Inbox::default();
         let (methods, kept) = (answered.clone(), sip.clone());
-        let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
-        let signalling = Port::reading(socket, move |socket, datagram| {
+        let signalling = Port::reading(bind(), move |socket, datagram| {
             let Some(message) = Message::parse(&datagram.bytes) else { return };
             if methods.lock().unwrap().iter().any(|method| message.is_request(method)) {
                 let ok = message.response("200 OK").to_string();
@@ -74,8 +79,8 @@ impl Client {
             user: user.to_owned(),
             ssrc: fastrand::u32(1..),
             sip,
-            voice: Port::open(),
-            floor: Port::open(),
+            voice: Port::reading(bind(), |_, _| {}),
+            floor: Port::reading(bind(), |_, _| {}),
             signalling,
             server: bmsc.sip("udp"),
             sequence: AtomicU32::new(1),

@@ -7,6 +7,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
@@ -71,6 +72,13 @@ impl Process {
             let signal: Signal = name.parse().unwrap();
             kill(Pid::from_raw(self.child.id().cast_signed()), signal).unwrap();
         }
+    }
+
+    /// Sends SIGSTOP, and returns only once all its threads have stopped.
+    pub fn freeze(&mut self) {
+        self.signal("SIGSTOP");
+        let pid = Pid::from_raw(self.child.id().cast_signed());
+        waitpid(pid, Some(WaitPidFlag::WUNTRACED)).unwrap();
     }
 
     /// Asks it to stop in good order, and waits.
