@@ -51,9 +51,20 @@ impl Api {
     /// The JSON, if any, of a POST that must succeed. A null sends no body.
     #[track_caller]
     pub fn post(&self, path: &str, body: Value) -> Value {
-        let body = if body.is_null() { String::new() } else { body.to_string() };
-        let reply = self.request("POST", path, body.as_bytes()).successful();
+        let reply = self.send("POST", path, body).successful();
         if reply.body.is_empty() { Value::Null } else { reply.json() }
+    }
+
+    /// A request with this JSON, or with a null no body.
+    pub fn send(&self, method: &str, path: &str, body: Value) -> Reply {
+        let body = if body.is_null() { String::new() } else { body.to_string() };
+        self.request(method, path, body.as_bytes())
+    }
+
+    /// The JSON of a PUT that must succeed.
+    #[track_caller]
+    pub fn put(&self, path: &str, body: Value) -> Value {
+        self.send("PUT", path, body).successful().json()
     }
 
     /// The sum of a metric's series whose labels include all these, such as `port="voice"`.

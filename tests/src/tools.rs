@@ -36,7 +36,7 @@ pub fn shell(script: &str) -> String {
 }
 
 /// Runs `test` as root of a new network namespace that has only `lo`, by running the calling test
-/// again under `unshare`. Whatever it starts ends with it.
+/// again under `unshare`. Whatever it starts or mounts ends with it.
 pub fn in_own_network(test: impl FnOnce()) {
     if std::env::var_os(INSIDE).is_some() {
         shell("ip link set lo up");
@@ -47,7 +47,7 @@ pub fn in_own_network(test: impl FnOnce()) {
     }
     let unshare = || {
         let mut command = Command::new("unshare");
-        command.args(["--map-root-user", "--net", "--pid", "--kill-child"]);
+        command.args(["--map-root-user", "--net", "--mount", "--pid", "--kill-child"]);
         command
     };
     let trial = Process::run(unshare().args(["ip", "link", "set", "lo", "up"]));
