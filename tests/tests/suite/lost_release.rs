@@ -1,6 +1,7 @@
 //! Rule 3 with a real agent, on a path that loses its Floor Release.
 
 use end_to_end::{Agent, Bmsc, Datagram, Relay, Value, json, wait_until};
+use mcptt_proto::server::keep_alive_token;
 use mcptt_proto::wire::floor::Kind;
 
 fn is(kind: Kind, datagram: &Datagram) -> bool {
@@ -44,7 +45,9 @@ fn unwanted_granted_is_answered_with_a_release() {
     let mut granted = false;
     relay.lose(move |datagram| {
         granted |= is(Kind::Granted, datagram);
-        is(Kind::Release, datagram) && !granted
+        // A keep-alive would take him out of the queue before the grant that this is about.
+        let is_keep_alive = keep_alive_token(&datagram.bytes).is_some();
+        (is(Kind::Release, datagram) || is_keep_alive) && !granted
     });
     bob.speak(0..5);
     bob.release();
