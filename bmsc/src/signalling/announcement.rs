@@ -84,7 +84,7 @@ impl Signalling {
         if self.announcement.bearers.is_empty() && cancelled.is_empty() {
             return;
         }
-        let (domain, peer) = (&self.services.domain, &registration.peer);
+        let (domain, peer) = (&self.services.domain, registration.roomy_peer());
         let body = self.announcement_for(user, peer, cancelled);
         let service = domain.mbms_uri();
         let message =

@@ -51,7 +51,7 @@ impl Signalling {
         }
     }
 
-    fn is_proxy(&self, peer: &Peer) -> bool {
+    pub(super) fn is_proxy(&self, peer: &Peer) -> bool {
         self.services.sip.proxies.contains(&peer.remote().ip())
     }
 }

@@ -120,7 +120,7 @@ impl Signalling {
             self.registrations.get(user).filter(|_| self.is_affiliated(user, group))?;
         Some(Invitee {
             user: user.clone(),
-            peer: registration.peer.clone(),
+            peer: registration.roomy_peer().clone(),
             contact: registration.contact.clone(),
             identity: registration.identity.clone(),
             coverage: self.coverage_of(user),

@@ -190,6 +190,7 @@ impl Signalling {
             if registration.peer.is_closed() {
                 registration.peer = incoming.peer.clone();
             }
+            self.note_stream(&user, &incoming.peer);
         }
         Ok(Some((user, read_body(request)?)))
     }

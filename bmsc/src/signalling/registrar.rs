@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use mcptt_net::sip::{Incoming, Peer, Request, Response};
+use mcptt_net::sip::{Incoming, Peer, Request, Response, Transport};
 use mcptt_proto::{GroupId, Tmgi, UserId};
 
 use super::Signalling;
@@ -21,6 +21,8 @@ const USUAL_EXPIRY: Duration = Duration::from_secs(3600);
 #[derive(Debug)]
 pub(super) struct Registration {
     pub(super) peer: Peer,
+    /// A connection that a UE on UDP has opened for a large request of its own.
+    pub(super) stream: Option<Peer>,
     /// The URI of its Contact.
     pub(super) contact: String,
     /// The URI of its From.
@@ -39,6 +41,10 @@ pub(super) struct Registration {
 }
 
 impl Registration {
+    /// The way for an announcement or an INVITE, which a path that drops fragments would lose.
+    pub(super) fn roomy_peer(&self) -> &Peer {
+        self.stream.as_ref().filter(|stream| !stream.is_closed()).unwrap_or(&self.peer)
+    }
     pub(super) fn confirmation(&self) -> Response {
         let left = self.expires.saturating_duration_since(Instant::now()).as_secs_f64().ceil();
         Response::new(200)
@@ -86,6 +92,7 @@ impl Signalling {
             subscription: None,
             coverage: BTreeSet::new(),
             sessions: BTreeMap::new(),
+            stream: None,
             missed_announcement: false,
         };
         // A client keeps its Call-ID for as long as it runs (10.2).
@@ -93,6 +100,7 @@ impl Signalling {
         if let Some(old) = self.registrations.remove(user) {
             (is_new, moved) = (old.call_id != new.call_id, old.peer != peer);
             missed = old.missed_announcement;
+            new.stream = old.stream.filter(|_| !is_new && !moved);
             (new.affiliations, new.publication) = (old.affiliations, old.publication);
             (new.coverage, new.sessions) = (old.coverage, old.sessions);
             new.subscription = old.subscription;
@@ -117,6 +125,25 @@ impl Signalling {
             // Its affiliations have outlived the old client, so no PUBLISH will bring it in.
             if is_new {
                 self.invite_late(user, &call.group);
+            }
+        }
+    }
+
+    /// Keeps the connection of a user who is registered over UDP, since we cannot dial one through
+    /// a NAT. The announcement that went by UDP may have been lost, so it goes again.
+    pub(super) fn note_stream(&mut self, user: &UserId, peer: &Peer) {
+        let is_direct_stream = peer.transport() == Transport::Tcp && !self.is_proxy(peer);
+        let Some(registration) = self.registrations.get_mut(user).filter(|_| is_direct_stream)
+        else {
+            return;
+        };
+        if registration.roomy_peer().transport() == Transport::Udp
+            && registration.peer.remote().ip() == peer.remote().ip()
+        {
+            peer.welcome();
+            registration.stream = Some(peer.clone());
+            if registration.coverage.is_empty() {
+                self.announce_to(user);
             }
         }
     }

@@ -31,7 +31,7 @@ mod subcommands;
 mod switching;
 mod talk;
 mod talker_faults;
-mod unicast_paths;
 mod tokens;
+mod unicast_paths;
 mod usage;
 mod wireshark;

@@ -172,6 +172,11 @@ fn invite_larger_than_the_path_gets_through_over_tcp() {
 }
 
 #[test]
+fn invite_larger_than_the_path_gets_through_over_udp_by_taking_tcp() {
+    call_through_a_narrow_path("udp");
+}
+
+#[test]
 fn invite_larger_than_the_path_leaves_udp_for_tcp_and_doctor_tells_of_the_lost_announcement() {
     if !have(&["nft"]) {
         return;

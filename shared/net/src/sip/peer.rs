@@ -192,7 +192,7 @@ impl Peer {
     }
 
     /// Lets the connection idle from now on.
-    pub(super) fn welcome(&self) {
+    pub fn welcome(&self) {
         *lock(&self.link.heard) = None;
     }
 
