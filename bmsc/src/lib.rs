@@ -9,6 +9,7 @@ mod call;
 mod catalogue;
 pub mod cli;
 pub mod config;
+mod console;
 mod directory;
 mod events;
 mod metrics;

@@ -23,8 +23,9 @@ use crate::bearers::Bearers;
 use crate::config::BadSetting;
 use crate::context::{Context, Radio, lock};
 use crate::group::{Command, GroupHandle};
+use crate::page::Pages;
 use crate::registration::Registration;
-use crate::{Config, Handle, http};
+use crate::{Config, Handle, access, http};
 
 /// The time for connections to close, once the server has been told.
 pub(crate) const CLOSING: Duration = Duration::from_millis(200);
@@ -71,7 +72,7 @@ impl Agent {
         let http_address = listener.as_ref().map(|(_, address)| *address);
         let server = listener.map(|(listener, address)| {
             tracing::info!(user = %handle.context.user, "HTTP API on http://{address}");
-            let router = http::router(handle.clone(), address);
+            let router = access::guard(http::router(handle.clone()), &handle.context.config.http);
             tokio::spawn(mcptt_net::http::serve(listener, router, stopped(&running)))
         });
         let task = tokio::spawn(run(handle.clone(), requests, server, stopped(&running)));
@@ -166,6 +167,7 @@ fn open_context(config: Config, user: UserId) -> Result<(Arc<Context>, Requests)
         }),
         speaker: speaker.transpose().map_err(cannot_open("audio.rtp_out"))?,
         recorder: Mutex::new(recorder.transpose().map_err(cannot_open("audio.record"))?),
+        pages: Pages::default(),
         drops: Drops::default(),
         events: OnceLock::new(),
         config,
@@ -199,6 +201,7 @@ async fn run(
         () = Bearers::new(context.clone()).run(requests) => {}
         () = handle.microphone.run() => {}
     }
+    context.pages.close();
     // Without the recorder a late join cannot hold up the recordings.
     let recorder = lock(&context.recorder).take();
     let groups = std::mem::take(&mut *lock(&context.groups));

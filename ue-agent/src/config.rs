@@ -73,11 +73,36 @@ impl Default for Config {
 pub struct Http {
     /// A program that embeds the agent may set `None`, for no HTTP at all.
     pub listen: Option<SocketAddr>,
+    /// If set, `/v1` wants it as a bearer token.
+    pub token: Option<Secret>,
+}
+
+impl Http {
+    pub(crate) fn is_on_loopback(&self) -> bool {
+        self.listen.is_none_or(|address| address.ip().to_canonical().is_loopback())
+    }
+
+    fn check(&self, security: Security) -> Result<(), BadSetting> {
+        let fits_a_header = |token: &str| {
+            !token.is_empty() && token.bytes().all(|byte| matches!(byte, b' '..=b'~'))
+        };
+        let advice = match &self.token {
+            Some(token) if !fits_a_header(token.expose().trim()) => {
+                "give a long random text, in ASCII"
+            }
+            None if security == Security::Secure && !self.is_on_loopback() => {
+                "missing; without it, anyone who reaches http.listen could talk and listen. \
+                 Give a long random text, or listen on 127.0.0.1"
+            }
+            _ => return Ok(()),
+        };
+        Err(BadSetting::new("http.token", advice))
+    }
 }
 
 impl Default for Http {
     fn default() -> Self {
-        Self { listen: Some((Ipv4Addr::LOCALHOST, 8081).into()) }
+        Self { listen: Some((Ipv4Addr::LOCALHOST, 8081).into()), token: None }
     }
 }
 
@@ -226,6 +251,7 @@ impl Config {
             return Err(BadSetting::new("password", advice));
         }
         self.check_durations()?;
+        self.http.check(self.security)?;
         self.audio.check()?;
         Ok((user, self.group_ids()?))
     }

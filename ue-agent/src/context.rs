@@ -14,6 +14,7 @@ use tokio::time::Instant;
 
 use crate::audio::Recorder;
 use crate::group::GroupHandle;
+use crate::page::Pages;
 use crate::{AgentEvent, BearerStatus, Config};
 
 /// Events that a slow reader may fall behind by.
@@ -66,6 +67,7 @@ pub(crate) struct Context {
     pub(crate) radio: Mutex<Radio>,
     pub(crate) speaker: Option<(Socket, SocketAddr)>,
     pub(crate) recorder: Mutex<Option<BurstRecorder>>,
+    pub(crate) pages: Pages,
     pub(crate) drops: Drops,
     /// Made for the first reader, since most agents in a crowd have none.
     pub(crate) events: OnceLock<broadcast::Sender<AgentEvent>>,

@@ -51,7 +51,7 @@ pub enum ControlError {
     TooManyGroups,
     #[error("PTT is pressed in the group {0}; release it first")]
     Pressed(GroupId),
-    #[error("a WAV file is being spoken; wait for its end, or release PTT")]
+    #[error("a WAV file or a push-to-talk page is speaking; wait for its end")]
     Talking,
     #[error("there is no call in the group {0}")]
     NoCall(GroupId),
@@ -184,7 +184,7 @@ impl Handle {
         self.group(Some(group))?.ask(Command::CancelUrgency).await?
     }
 
-    fn group(&self, name: Option<&str>) -> Result<GroupHandle, ControlError> {
+    pub(crate) fn group(&self, name: Option<&str>) -> Result<GroupHandle, ControlError> {
         let Some(name) = name else {
             return lock(&self.context.groups).first().cloned().ok_or(ControlError::NoGroup);
         };

@@ -1,13 +1,9 @@
 //! The local HTTP API.
 
-use std::net::{IpAddr, SocketAddr};
-
 use axum::body::Body;
-use axum::extract::{Path, Query, Request, State};
-use axum::http::header::{HOST, ORIGIN};
-use axum::http::{HeaderMap, StatusCode, Uri};
-use axum::middleware::{self, Next};
-use axum::response::{IntoResponse, Response};
+use axum::extract::{Path, Query, State};
+use axum::http::StatusCode;
+use axum::response::Response;
 use axum::{Json, Router};
 use mcptt_net::http::{self, Health, JsonBody, Problem, ProblemBody};
 use mcptt_proto::GroupId;
@@ -26,28 +22,28 @@ use crate::{
 /// The largest WAV file, in MiB: ten minutes of 48 kHz 16-bit stereo fit.
 const MAX_WAV_MIB: usize = 128;
 
-pub(crate) fn router(agent: Handle, listening: SocketAddr) -> Router {
+pub(crate) fn router(agent: Handle) -> Router {
     let info = Info::new("ue-agent", env!("CARGO_PKG_VERSION"));
+    let mut api = OpenApiRouter::with_openapi(OpenApiBuilder::new().info(info).build())
+        .routes(routes!(status))
+        .routes(routes!(events))
+        .routes(routes!(press))
+        .routes(routes!(release))
+        .routes(routes!(talk))
+        .routes(routes!(join, leave))
+        .routes(routes!(cancel_emergency));
+    if agent.context.config.http.token.is_some() {
+        http::require_token(api.get_openapi_mut());
+        http::add_problem(api.get_openapi_mut(), 429, "Too many wrong tokens; see Retry-After");
+    }
     let (router, mut description) =
-        OpenApiRouter::with_openapi(OpenApiBuilder::new().info(info).build())
-            .routes(routes!(health))
-            .routes(routes!(show_metrics))
-            .routes(routes!(status))
-            .routes(routes!(events))
-            .routes(routes!(press))
-            .routes(routes!(release))
-            .routes(routes!(talk))
-            .routes(routes!(join, leave))
-            .routes(routes!(cancel_emergency))
-            .split_for_parts();
+        api.routes(routes!(health)).routes(routes!(show_metrics)).split_for_parts();
     http::add_problem(
         &mut description,
         403,
         "Another site's page has asked, or the server refused",
     );
-    http::with_description(router, description)
-        .layer(middleware::from_fn_with_state(listening, refuse_other_sites))
-        .with_state(agent)
+    http::with_description(router, description).merge(crate::page::routes()).with_state(agent)
 }
 
 impl From<ControlError> for Problem {
@@ -60,30 +56,6 @@ impl From<ControlError> for Problem {
         };
         Self::new(status, error)
     }
-}
-
-/// The API has no token, so a web page of another site must not be able to key the microphone.
-async fn refuse_other_sites(
-    State(listening): State<SocketAddr>,
-    request: Request,
-    next: Next,
-) -> Response {
-    if request.headers().contains_key(ORIGIN) && !is_own_page(request.headers(), listening) {
-        let detail = "requests from the pages of other sites are refused; send no Origin header";
-        return Problem::new(StatusCode::FORBIDDEN, detail).into_response();
-    }
-    next.run(request).await
-}
-
-fn is_own_page(headers: &HeaderMap, listening: SocketAddr) -> bool {
-    let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
-    let origin = text(ORIGIN).and_then(|origin| origin.parse::<Uri>().ok());
-    let Some(origin) = origin.as_ref().and_then(Uri::authority) else { return false };
-    // Another site can point its own name at loopback, and would then match Host.
-    let host = origin.host().trim_matches(['[', ']']);
-    let is_local_name = host == "localhost" || host.parse::<IpAddr>().is_ok();
-    text(HOST).is_some_and(|host| origin == host)
-        && (is_local_name || !listening.ip().is_loopback())
 }
 
 /// Whether the agent is running
@@ -208,26 +180,4 @@ async fn cancel_emergency(
 ) -> Result<StatusCode, Problem> {
     agent.cancel_emergency(&id).await?;
     Ok(StatusCode::NO_CONTENT)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_the_agents_own_pages_count_as_its_own() {
-        for (origin, host, expected) in [
-            ("http://127.0.0.1:8081", "127.0.0.1:8081", true),
-            ("http://localhost:8081", "localhost:8081", true),
-            ("http://127.0.0.1:9000", "127.0.0.1:8081", false),
-            ("https://other.example", "127.0.0.1:8081", false),
-            ("http://other.example:8081", "other.example:8081", false),
-            ("null", "127.0.0.1:8081", false),
-        ] {
-            let headers = [(ORIGIN, origin.parse().unwrap()), (HOST, host.parse().unwrap())];
-            let own =
-                is_own_page(&headers.into_iter().collect(), "127.0.0.1:8081".parse().unwrap());
-            assert_eq!(own, expected, "{origin} at {host}");
-        }
-    }
 }

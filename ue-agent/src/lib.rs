@@ -3,6 +3,7 @@
 //! [`Agent::start`] runs one from a [`Config`], and its [`Handle`] does all that the HTTP API does.
 //! An agent is one task for registration, bearers and `rtp_in`, and one for each group.
 
+mod access;
 mod agent;
 mod antenna;
 pub mod audio;
@@ -19,6 +20,7 @@ mod http;
 mod inbox;
 mod metrics;
 mod microphone;
+mod page;
 mod receive;
 mod registration;
 mod signalling;

@@ -17,7 +17,7 @@ use crate::receive::{Reading, Source, ready_if};
 struct Button {
     /// The group of the last press, until the release. It knows whether the press still stands.
     group: Option<GroupHandle>,
-    /// A WAV is being spoken, and `rtp_in` must not cut into it.
+    /// A WAV or a page is speaking, and `rtp_in` must not cut into it.
     talking: bool,
 }
 

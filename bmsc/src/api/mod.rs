@@ -71,6 +71,7 @@ pub(crate) fn router(api: Api, tokens: Option<Tokens>) -> Router {
         .split_for_parts();
     http::with_description(router, description)
         .route_layer(middleware::from_fn_with_state(api.clone(), time))
+        .merge(crate::console::routes())
         .with_state(api)
 }
 

@@ -19,6 +19,7 @@ use tokio::time::Instant;
 use super::Group;
 use super::protection::Protection;
 use crate::context::Context;
+use crate::page::Sound;
 use crate::receive::{Reading, Source, Subscription};
 use crate::{AgentEvent, PressResult};
 
@@ -173,6 +174,11 @@ impl Group {
                 }
                 Output::BurstEnded { stream } => {
                     self.recorder.iter().for_each(|r| r.end((self.id.clone(), stream)));
+                    self.context.pages.play(|| Sound {
+                        group: self.id.clone(),
+                        stream,
+                        packet: None,
+                    });
                 }
                 Output::Join { tmgi, subchannel } => {
                     call.media.join(&self.context, tmgi, subchannel)
@@ -193,6 +199,11 @@ impl Group {
         {
             tracing::debug!(%error, "packet not sent to rtp_out");
         }
+        self.context.pages.play(|| Sound {
+            group: self.id.clone(),
+            stream,
+            packet: Some((format.packing, packet.to_vec())),
+        });
         if let Some(recorder) = &self.recorder
             && let Ok(rtp) = Rtp::parse(packet)
         {

@@ -1,13 +1,17 @@
-//! What both HTTP APIs share: the server, errors, JSON bodies and event streams.
+//! What both HTTP APIs share: the server, tokens, errors, JSON bodies, event streams and pages.
 
+mod access;
 mod description;
 mod events;
 mod metrics;
+mod pages;
 mod problem;
 mod server;
 
+pub use self::access::{Guesses, bearer_token, is_from_another_site, unauthorised};
 pub use self::description::{Health, add_problem, require_token, with_description};
 pub use self::events::events;
 pub use self::metrics::metrics;
+pub use self::pages::pages;
 pub use self::problem::{JsonBody, Problem, ProblemBody};
 pub use self::server::{serve, serve_tls};
