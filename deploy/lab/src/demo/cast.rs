@@ -54,6 +54,16 @@ pub(super) const CAST: [(&str, Role); 6] = [
     ("frank", Role::Covered),
 ];
 
+const VISITOR: &str = "visitor";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// All that the radios hear is kept.
+    Measurement,
+    /// One more radio serves its page, and the call may last for ever.
+    Visit,
+}
+
 /// Those who never talk, and so must hear everything.
 pub(super) fn listeners() -> impl Iterator<Item = &'static str> {
     CAST.into_iter().filter(|(_, role)| *role != Role::Talker).map(|(user, _)| user)
@@ -106,7 +116,9 @@ pub(super) struct Counts {
 #[derive(Debug)]
 pub(super) struct Stage {
     pub(super) radios: Vec<Radio>,
+    purpose: Purpose,
     server: Server,
+    token: String,
     watchers: JoinSet<()>,
     /// While these are held, no other demo is given their numbers, and so not our addresses either.
     _ports: [(Socket, Socket); 2],
@@ -115,7 +127,11 @@ pub(super) struct Stage {
 }
 
 impl Stage {
-    pub(super) async fn set_up(narrator: Narrator, out: &Path) -> anyhow::Result<Self> {
+    pub(super) async fn set_up(
+        narrator: Narrator,
+        out: &Path,
+        purpose: Purpose,
+    ) -> anyhow::Result<Self> {
         let folder = TempDir::new().or_else(|_| TempDir::new_in(out))?;
         let pair = || Socket::bind_pair(LOOPBACK, None, Dscp::VOICE);
         let ports = [pair()?, pair()?];
@@ -124,14 +140,25 @@ impl Stage {
             let [high, low] = port.to_be_bytes();
             SocketAddr::from(([239, 255, high, low], port))
         });
-        let members = CAST.map(|(user, _)| user).join(", ");
-        let users = CAST.map(|(user, _)| format!("{{id: {user}}}")).join(", ");
+        let (visitor, floor) = match purpose {
+            Purpose::Measurement => (None, "{max_talk: 0s, end_of_media: 30s}"),
+            Purpose::Visit => (
+                Some((VISITOR, Role::Covered)),
+                "{max_talk: 0s, end_of_media: 30s, queueing: true}",
+            ),
+        };
+        let cast = Vec::from_iter(CAST.into_iter().chain(visitor));
+        let members = Vec::from_iter(cast.iter().map(|(user, _)| *user)).join(", ");
+        let (token, password) = (random_secret()?, random_secret()?);
+        let users = cast
+            .iter()
+            .map(|(user, _)| format!("{{id: {user}, password: {password}, emergency: true}}"));
+        let users = Vec::from_iter(users).join(", ");
         let settings = format!(
-            "security: open
-http: {{listen: 127.0.0.1:0}}
+            "http: {{listen: 127.0.0.1:0, token: {token}}}
 sip: {{quic: 127.0.0.1:0}}
 users: [{users}]
-groups: [{{id: fire, members: [{members}], floor: {{max_talk: 0s, end_of_media: 30s}}}}]
+groups: [{{id: fire, members: [{members}], floor: {floor}}}]
 bearers:
   - tmgi: 00000100f110
     interface: 127.0.0.1
@@ -146,9 +173,9 @@ bearers:
         narrator.say(Tone::Plain, "server", addresses);
 
         let (radios, watchers) = Default::default();
-        let mut stage = Self { radios, server, watchers, _ports: ports, folder };
-        for (user, role) in CAST {
-            stage.add_radio(user, role, sip, narrator).await?;
+        let mut stage = Self { radios, purpose, server, token, watchers, _ports: ports, folder };
+        for (user, role) in cast {
+            stage.add_radio(user, role, &password, sip, narrator).await?;
         }
         Ok(stage)
     }
@@ -157,6 +184,7 @@ bearers:
         &mut self,
         user: &'static str,
         role: Role,
+        password: &str,
         server: SocketAddr,
         narrator: Narrator,
     ) -> anyhow::Result<()> {
@@ -165,7 +193,7 @@ bearers:
         // The wait before a return does not grow, so that a busy machine cannot drag the demo out.
         let settings = format!(
             "user: {user}
-security: open
+password: {password}
 server: quic://{server}
 ca: data/tls/cert.pem
 groups: [fire]
@@ -175,20 +203,28 @@ audio: {{rtp_in: 127.0.0.1:0, rtp_out: {rtp_out}}}"
         );
         let document = Document::from_text(self.folder.path().join("ue-agent.yaml"), &settings)?;
         let mut config = ue_agent::Config::from_document(&document)?;
-        config.http.listen = None;
+        config.audio.rtp_out.take_if(|_| self.purpose == Purpose::Visit);
+        config.http.listen = (user == VISITOR).then_some((LOOPBACK, 0).into());
         let antenna = config.multicast.antenna.clone();
-        antenna.set_blocked(matches!(role, Role::Uncovered | Role::Roaming));
+        let is_measured = self.purpose == Purpose::Measurement;
+        antenna.set_blocked(role == Role::Uncovered || (role == Role::Roaming && is_measured));
 
         let (agent, seen) = (Agent::start(config).await?, Arc::default());
         let events = agent.events();
         self.watchers.spawn(follow(user, events, antenna.clone(), Arc::clone(&seen), narrator));
-        self.watchers.spawn(listen(speaker, Arc::clone(&seen)));
+        if is_measured {
+            self.watchers.spawn(listen(speaker, Arc::clone(&seen)));
+        }
         self.radios.push(Radio { user, role, agent, antenna, seen });
         Ok(())
     }
 
     pub(super) fn with_role(&self, role: Role) -> impl Iterator<Item = &Radio> + Clone {
         self.radios.iter().filter(move |radio| radio.role == role)
+    }
+
+    pub(super) fn console_url(&self) -> String {
+        format!("http://{}/#token={}", self.server.http_addr(), self.token)
     }
 
     /// Asks the server's API, as an operator would.
@@ -199,7 +235,10 @@ audio: {{rtp_in: 127.0.0.1:0, rtp_out: {rtp_out}}}"
         }
         let (address, mut reply) = (self.server.http_addr(), String::new());
         let mut stream = TcpStream::connect(address).await?;
-        let request = format!("GET /v1/calls/fire HTTP/1.0\r\nHost: {address}\r\n\r\n");
+        let request = format!(
+            "GET /v1/calls/fire HTTP/1.0\r\nHost: {address}\r\nAuthorization: Bearer {}\r\n\r\n",
+            self.token
+        );
         stream.write_all(request.as_bytes()).await?;
         stream.read_to_string(&mut reply).await?;
         let (_, body) = reply.split_once("\r\n\r\n").unwrap_or_default();
@@ -213,6 +252,12 @@ audio: {{rtp_in: 127.0.0.1:0, rtp_out: {rtp_out}}}"
         JoinSet::from_iter(leaving).join_all().await;
         self.server.shutdown().await;
     }
+}
+
+fn random_secret() -> anyhow::Result<String> {
+    let random = ring::rand::generate(&ring::rand::SystemRandom::new()).ok();
+    let random = random.context("the system gives no random numbers")?;
+    Ok(format!("{:032x}", u128::from_be_bytes(random.expose())))
 }
 
 async fn follow(

@@ -2,9 +2,11 @@
 
 mod call;
 mod cast;
+mod coverage;
 mod journey;
 mod narrator;
 mod report;
+mod serve;
 mod speech;
 mod tally;
 
@@ -14,7 +16,7 @@ use std::process::ExitCode;
 use anyhow::{Context, bail, ensure};
 use mcptt_net::telemetry::{self, LogFormat};
 
-use self::cast::Stage;
+use self::cast::{Purpose, Stage};
 use self::narrator::{Narrator, Tone};
 use self::report::Report;
 use self::speech::Turn;
@@ -32,6 +34,9 @@ pub(crate) struct Arguments {
     /// Speak this WAV file instead of the built-in radio messages
     #[arg(long, value_name = "FILE")]
     wav: Option<PathBuf>,
+    /// Keep the call going until Ctrl-C, with the console and a push-to-talk page for a browser
+    #[arg(long, conflicts_with_all = ["out", "json"])]
+    serve: bool,
 }
 
 pub(crate) fn main(arguments: &Arguments) -> ExitCode {
@@ -49,7 +54,7 @@ pub(crate) fn main(arguments: &Arguments) -> ExitCode {
     status
 }
 
-fn prepare(Arguments { out, wav, .. }: &Arguments) -> anyhow::Result<Vec<Turn>> {
+fn prepare(Arguments { out, wav, serve, .. }: &Arguments) -> anyhow::Result<Vec<Turn>> {
     let turns = match wav {
         None => speech::built_in(),
         Some(path) => {
@@ -61,6 +66,9 @@ fn prepare(Arguments { out, wav, .. }: &Arguments) -> anyhow::Result<Vec<Turn>> 
             speech::from_file(path).with_context(|| format!("--wav {}", path.display()))?
         }
     };
+    if *serve {
+        return Ok(turns);
+    }
     let writable = std::fs::create_dir_all(out).and_then(|()| tempfile::tempfile_in(out));
     writable.with_context(|| format!("cannot write to {}; give another --out", out.display()))?;
     Ok(turns)
@@ -70,9 +78,18 @@ fn prepare(Arguments { out, wav, .. }: &Arguments) -> anyhow::Result<Vec<Turn>> 
 async fn run(arguments: &Arguments, turns: &[Turn]) -> anyhow::Result<()> {
     let interrupted = telemetry::shutdown_signal()?;
     let narrator = if arguments.json { Narrator::on_stderr() } else { Narrator::on_stdout() };
+    if arguments.serve {
+        let stage = Stage::set_up(narrator, &arguments.out, Purpose::Visit).await?;
+        let outcome = tokio::select! {
+            outcome = serve::serve(&stage, narrator, turns) => outcome,
+            () = interrupted => Ok(()),
+        };
+        stage.close().await;
+        return outcome;
+    }
     narrator.introduce(turns.iter().map(Turn::length).sum());
 
-    let stage = Stage::set_up(narrator, &arguments.out).await?;
+    let stage = Stage::set_up(narrator, &arguments.out, Purpose::Measurement).await?;
     let outcome = tokio::select! {
         outcome = call::hold(&stage, narrator, turns) => outcome,
         () = interrupted => Err(anyhow::anyhow!("interrupted")),

@@ -2,6 +2,7 @@
 
 use std::io::Read;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::ensure;
@@ -25,6 +26,7 @@ const MESSAGES: [(&[u8], &str); TURNS] = [
 #[derive(Debug, Clone)]
 pub(super) struct Turn {
     pub(super) caption: String,
+    pub(super) samples: Arc<[i16]>,
     /// One frame in each.
     pub(super) payloads: Vec<Vec<u8>>,
 }
@@ -32,7 +34,7 @@ pub(super) struct Turn {
 impl Turn {
     fn new(caption: String, samples: &[i16]) -> Self {
         let payloads = Encoder::new(VoiceFormat::default().packing).payloads(samples).collect();
-        Self { caption, payloads }
+        Self { caption, samples: samples.into(), payloads }
     }
 
     pub(super) fn length(&self) -> Duration {
