@@ -50,7 +50,8 @@ impl Agent {
         let mut process =
             Process::spawn(user, program("ue-agent").args(["run", "--config"]).arg(file));
         let logged = process.wait_for_log("HTTP API on http://");
-        let api = Api { address: logged.split(' ').next().unwrap().parse().unwrap(), token: None };
+        let token = all["http"]["token"].as_str().map(str::to_owned);
+        let api = Api { address: logged.split(' ').next().unwrap().parse().unwrap(), token };
         let rtp_in = api.get("/v1/status")["rtp_in"].as_str().unwrap().parse().unwrap();
         Self { user: user.to_owned(), api, process, heard, rtp_in, folder }
     }

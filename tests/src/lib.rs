@@ -7,6 +7,7 @@
 
 mod agent;
 mod bearer;
+mod browser;
 mod client;
 mod host;
 mod http;
@@ -30,6 +31,7 @@ pub use serde_json::{Value, json};
 
 pub use self::agent::{Agent, steady};
 pub use self::bearer::Bearer;
+pub use self::browser::{Browser, PLAIN_HOST};
 pub use self::client::{Client, Dialog};
 pub use self::host::{Host, nft_counter};
 pub use self::http::{Api, Events, Reply};

@@ -1,6 +1,7 @@
 //! The end-to-end tests, one module for each behaviour. They are one binary, so that they link once.
 #![allow(clippy::unwrap_used, reason = "this is test code, where a panic is the report")]
 
+mod agent_access;
 mod agent_groups;
 mod bad_configuration;
 mod bad_packets;
@@ -8,6 +9,7 @@ mod bearer_changes;
 mod bearer_signalling;
 mod buffering_and_revoke;
 mod chat_call;
+mod console;
 mod delivery_tables;
 mod demo;
 mod doctor;
@@ -25,6 +27,7 @@ mod refusals;
 mod registration;
 mod rejoining;
 mod secure_mode;
+mod served_demo;
 mod session_timers;
 mod shared_addresses;
 mod shipped_settings;
