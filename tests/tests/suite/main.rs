@@ -36,6 +36,7 @@ mod storage;
 mod subcommands;
 mod switching;
 mod talk;
+mod talk_page;
 mod talker_faults;
 mod tokens;
 mod unicast_paths;

@@ -4,7 +4,6 @@ use end_to_end::{Browser, Process, Value, program, wait_for};
 
 #[test]
 fn visitor_sees_a_talker_cuts_coverage_takes_the_floor_and_stops_the_demo() {
-    let Some(browser) = Browser::open(&[0; 320]) else { return };
     let folder = tempfile::tempdir().unwrap();
     let mut command = program("mbms-lab");
     let mut demo =
@@ -15,6 +14,7 @@ fn visitor_sees_a_talker_cuts_coverage_takes_the_floor_and_stops_the_demo() {
         })
     });
 
+    let Some(browser) = Browser::open(&[0; 320]) else { return };
     browser.visit(&console);
     browser.wait_for_text("#server", "Secure");
     browser.wait_for_text(".floor", "is talking");

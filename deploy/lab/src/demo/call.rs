@@ -94,7 +94,7 @@ impl Call<'_> {
 
         let rtp_in = talker.agent.rtp_in_address().expect("every radio is given an rtp_in");
         let mut ticks = interval(FRAME);
-        for (said, payload) in turn.payloads.iter().enumerate() {
+        for (said, payload) in turn.payloads().iter().enumerate() {
             ticks.tick().await;
             let packet = Rtp {
                 marker: said == 0,
@@ -107,7 +107,7 @@ impl Call<'_> {
             self.sent.push(Sent { at: Instant::now(), turn: number, payload: payload.clone() });
             self.microphone.send_to(&packet.to_bytes(), rtp_in)?;
             for radio in self.stage.with_role(Role::Roaming) {
-                let progress = (said, turn.payloads.len() - said);
+                let progress = (said, turn.payloads().len() - said);
                 self.journey.advance(radio, &radio.status().await?, progress, self.narrator);
             }
         }

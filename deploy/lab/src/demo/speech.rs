@@ -2,7 +2,7 @@
 
 use std::io::Read;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::ensure;
@@ -27,18 +27,23 @@ const MESSAGES: [(&[u8], &str); TURNS] = [
 pub(super) struct Turn {
     pub(super) caption: String,
     pub(super) samples: Arc<[i16]>,
-    /// One frame in each.
-    pub(super) payloads: Vec<Vec<u8>>,
+    payloads: OnceLock<Vec<Vec<u8>>>,
 }
 
 impl Turn {
     fn new(caption: String, samples: &[i16]) -> Self {
-        let payloads = Encoder::new(VoiceFormat::default().packing).payloads(samples).collect();
-        Self { caption, samples: samples.into(), payloads }
+        Self { caption, samples: samples.into(), payloads: OnceLock::new() }
+    }
+
+    /// One frame in each. Encoded at the first call, which a served demo never makes.
+    pub(super) fn payloads(&self) -> &[Vec<u8>] {
+        let encode =
+            || Encoder::new(VoiceFormat::default().packing).payloads(&self.samples).collect();
+        self.payloads.get_or_init(encode)
     }
 
     pub(super) fn length(&self) -> Duration {
-        FRAME * self.payloads.len() as u32
+        FRAME * self.payloads().len() as u32
     }
 }
 
