@@ -1,11 +1,10 @@
 //! The local HTTP API.
 
-use axum::body::Body;
-use axum::extract::{Path, Query, State};
+use axum::extract::{Path, Query, Request, State};
 use axum::http::StatusCode;
 use axum::response::Response;
 use axum::{Json, Router};
-use mcptt_net::http::{self, Health, JsonBody, Problem, ProblemBody};
+use mcptt_net::http::{self, BodyLimit, Health, JsonBody, Problem, ProblemBody};
 use mcptt_proto::GroupId;
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -129,13 +128,9 @@ async fn release(State(agent): State<Handle>) -> Json<Released> {
 async fn talk(
     State(agent): State<Handle>,
     Query(request): Query<TalkRequest>,
-    body: Body,
+    file: Request,
 ) -> Result<Json<TalkResult>, Problem> {
-    let bytes = axum::body::to_bytes(body, MAX_WAV_MIB << 20).await.map_err(|error| {
-        let detail =
-            format!("the WAV file must arrive whole, and within {MAX_WAV_MIB} MiB: {error}");
-        Problem::new(StatusCode::PAYLOAD_TOO_LARGE, detail)
-    })?;
+    let bytes = BodyLimit(MAX_WAV_MIB << 20).read(file).await?;
     let read = tokio::task::spawn_blocking(move || wav::read(&bytes)).await;
     let read = read.map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
     let samples = read.map_err(|error| match error {

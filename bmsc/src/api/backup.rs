@@ -1,9 +1,9 @@
 //! The routes of export and import.
 
-use axum::Json;
-use axum::extract::{DefaultBodyLimit, Query, State};
+use axum::extract::{Query, State};
+use axum::{Extension, Json};
 use mcptt_net::config::Document;
-use mcptt_net::http::Problem;
+use mcptt_net::http::{BodyLimit, Problem};
 use serde::Deserialize;
 use utoipa::IntoParams;
 use utoipa_axum::routes;
@@ -18,7 +18,7 @@ pub(super) const EXPORT: &str = "/v1/export";
 const MAX_IMPORT: usize = 256 << 20;
 
 pub(super) fn routes() -> Routes {
-    let import = Routes::new().routes(routes!(import)).layer(DefaultBodyLimit::max(MAX_IMPORT));
+    let import = Routes::new().routes(routes!(import)).layer(Extension(BodyLimit(MAX_IMPORT)));
     changing(import).routes(routes!(export))
 }
 

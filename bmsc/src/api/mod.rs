@@ -13,13 +13,13 @@ mod users;
 use std::sync::Arc;
 use std::time::Instant;
 
-use axum::extract::{DefaultBodyLimit, MatchedPath, Request, State};
+use axum::extract::{MatchedPath, Request, State};
 use axum::http::StatusCode;
 use axum::middleware::{self, Next};
 use axum::response::Response;
 use axum::{Extension, Json, Router};
 use mcptt_net::config::{MAX_FILE, Security};
-use mcptt_net::http::{self, Health, Problem};
+use mcptt_net::http::{self, BodyLimit, Health, Problem};
 use mcptt_net::sip::Transport;
 use mcptt_proto::Domain;
 use serde::Serialize;
@@ -58,7 +58,7 @@ pub(crate) fn router(api: Api, tokens: Option<Tokens>) -> Router {
         .merge(bearers::routes())
         .merge(calls::routes())
         .merge(usage::routes())
-        .layer(DefaultBodyLimit::max(MAX_FILE))
+        .layer(Extension(BodyLimit(MAX_FILE)))
         .merge(backup::routes())
         .route_layer(middleware::from_fn_with_state(Arc::new(Gate::new(tokens)), access::admit));
     access::describe(v1.get_openapi_mut(), wants_token);

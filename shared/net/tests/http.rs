@@ -5,10 +5,9 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use axum::Router;
-use axum::extract::DefaultBodyLimit;
 use axum::routing::{get, post};
-use mcptt_net::http::{JsonBody, events, serve};
+use axum::{Extension, Router};
+use mcptt_net::http::{BodyLimit, JsonBody, events, serve};
 use serde_json::{Value, json};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
@@ -45,13 +44,13 @@ async fn read_through(stream: &mut TcpStream, end: &str) -> String {
 async fn every_refusal_is_a_problem() {
     let press = post(|JsonBody(_): JsonBody<BTreeMap<String, u8>>| async {});
     let (address, _) =
-        start(Router::new().route("/press", press).layer(DefaultBodyLimit::max(40))).await;
+        start(Router::new().route("/press", press).layer(Extension(BodyLimit(1 << 20)))).await;
     for (line, body, status, detail) in [
         ("GET /nowhere", "", 404, "nothing at /nowhere"),
         ("GET /press", "", 405, "does not take GET"),
         ("POST /press", "{", 400, "not valid JSON"),
         ("POST /press", r#"{"priority": 300}"#, 422, "priority: expected a whole number"),
-        ("POST /press", &" ".repeat(41), 413, "limit"),
+        ("POST /press", &" ".repeat((1 << 20) + 1), 413, "limit of 1 MiB"),
     ] {
         let mut stream = request(address, line, body).await;
         let head = read_through(&mut stream, "\r\n\r\n").await;

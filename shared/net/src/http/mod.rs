@@ -1,6 +1,7 @@
 //! What both HTTP APIs share: the server, tokens, errors, JSON bodies, event streams and pages.
 
 mod access;
+mod body;
 mod description;
 mod events;
 mod metrics;
@@ -9,6 +10,7 @@ mod problem;
 mod server;
 
 pub use self::access::{Guesses, bearer_token, is_from_another_site, unauthorised};
+pub use self::body::BodyLimit;
 pub use self::description::{Health, add_problem, require_token, with_description};
 pub use self::events::events;
 pub use self::metrics::metrics;

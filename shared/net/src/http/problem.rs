@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::time::Duration;
 
-use axum::body::{Body, Bytes};
+use axum::body::Body;
 use axum::extract::{FromRequest, Request};
 use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use axum::http::{HeaderValue, Method, StatusCode, Uri};
@@ -12,6 +12,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use utoipa::ToSchema;
 
+use super::BodyLimit;
 use crate::config::{ConfigError, Document};
 
 pub(super) const PROBLEM_JSON: &str = "application/problem+json";
@@ -92,7 +93,7 @@ pub(super) async fn ensure_problem(response: Response, method: &Method, uri: &Ur
 
 /// Extracts a JSON body by the rules of [`config`](crate::config), so an empty one means all the defaults.
 ///
-/// Bad syntax is 400, a bad key or value 422, and a body over axum's `DefaultBodyLimit` 413.
+/// Bad syntax is 400, a bad key or value 422, and a body over its [`BodyLimit`] 413.
 /// `Content-Type` is ignored so that a plain `curl -d` works; this is no defence against a foreign web page.
 #[derive(Debug)]
 pub struct JsonBody<T>(pub T);
@@ -109,16 +110,15 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for JsonBody<T> {
 impl<S: Send + Sync> FromRequest<S> for Document {
     type Rejection = Problem;
 
-    async fn from_request(request: Request, state: &S) -> Result<Self, Problem> {
-        let body = tokio::time::timeout(BODY_TIMEOUT, Bytes::from_request(request, state))
-            .await
-            .map_err(|_| {
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        let limit: BodyLimit = request.extensions().get().copied().unwrap_or_default();
+        let body =
+            tokio::time::timeout(BODY_TIMEOUT, limit.read(request)).await.map_err(|_| {
                 Problem::new(
                     StatusCode::REQUEST_TIMEOUT,
                     format!("the body took over {BODY_TIMEOUT:?}"),
                 )
-            })?
-            .map_err(|rejection| Problem::new(rejection.status(), rejection.body_text()))?;
+            })??;
         let is_large = body.len() > LARGE_BODY;
         let read =
             move || Self::from_json(&body).map_err(|e| Problem::new(StatusCode::BAD_REQUEST, e));
