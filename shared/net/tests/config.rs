@@ -158,6 +158,7 @@ fn each_mistake_is_named_with_its_line_and_key() {
         ("queueing: on\n---\nqueueing: off", "3: a second document"),
         ("queueing: on\n\0", "2: this is not text"),
         ("queueing: on\nsecurity:\u{a0}open\nports: 2-3", "2: this line has a no-break space"),
+        ("```yaml\nqueueing: on\n```", "1: this line is a Markdown fence"),
         ("x-a: &a [*a]", "1: this alias is inside itself"),
     ] {
         let error = refusal(text);

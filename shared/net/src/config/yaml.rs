@@ -92,6 +92,9 @@ impl<'t> Builder<'t> {
                 "this line has a no-break space, as web pages do; type its spaces again",
             );
         }
+        if line(number).starts_with("```") {
+            return refuse(number, "this line is a Markdown fence, as web pages have; remove it");
+        }
         let hint = match within {
             _ if line(number).contains("]:") => {
                 "put an IPv6 address in quotes, as in \"[::1]:8080\"".to_owned()
