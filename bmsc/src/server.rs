@@ -196,8 +196,9 @@ fn own_identity(config: &Config) -> Result<Option<Identity>, tls::Error> {
 }
 
 fn sip_config(config: &Config, identity: Option<Identity>) -> sip::Config {
-    let crate::config::Sip { udp, tcp, tls, quic, .. } = config.sip;
-    sip::Config { udp, tcp, tls, quic, identity, ..Default::default() }
+    let crate::config::Sip { udp, tcp, tls, quic, max_connections, max_pending, .. } = config.sip;
+    let limits = sip::Limits { max_connections, max_pending, ..Default::default() };
+    sip::Config { udp, tcp, tls, quic, identity, limits, ..Default::default() }
 }
 
 /// The narrowest address on which every UE's media can arrive.

@@ -38,6 +38,12 @@ impl Relay {
         format!("udp://{}", self.signalling.address())
     }
 
+    /// Sends bytes to the agent's SIP socket, as if from the server.
+    pub fn send_to_agent(&self, bytes: &[u8]) {
+        let first = self.signalling.any("the agent's first request", |_| true);
+        self.signalling.send(bytes, first.from);
+    }
+
     /// From now on, loses just what `matches`.
     pub fn lose(&self, matches: impl FnMut(&Datagram) -> bool + Send + 'static) {
         *self.filter.lock().unwrap() = Box::new(matches);

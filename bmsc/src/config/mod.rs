@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use mcptt_net::config::{ConfigError, Document, PortRange, Security, duration};
 use mcptt_net::interface::Interface;
-use mcptt_net::sip::SessionTimer;
+use mcptt_net::sip::{SessionTimer, limits};
 use mcptt_proto::Domain;
 use serde::{Deserialize, Serialize};
 
@@ -25,6 +25,8 @@ use crate::directory::{Directory, Fault, ensure, is_unicast};
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 /// A session is refreshed half way through, and the headers count in whole seconds.
 const SHORTEST_SESSION: Duration = Duration::from_secs(2);
+/// About as many files as Linux lets one process open.
+const MOST_CONNECTIONS: usize = 1_000_000;
 /// A registration or a subscription that asks for longer gets this.
 pub(crate) const LONGEST_REGISTRATION: Duration = Duration::from_secs(86_400);
 
@@ -94,6 +96,10 @@ pub struct Sip {
     pub min_session_expires: Duration,
     #[serde(with = "duration")]
     pub min_register_expires: Duration,
+    /// Over TCP, TLS and QUIC together.
+    pub max_connections: usize,
+    /// Requests that await their final response.
+    pub max_pending: usize,
 }
 
 impl Default for Sip {
@@ -107,6 +113,8 @@ impl Default for Sip {
             session_expires: SessionTimer::DEFAULT_INTERVAL,
             min_session_expires: SessionTimer::MIN_INTERVAL,
             min_register_expires: Duration::from_secs(1),
+            max_connections: limits::MAX_CONNECTIONS,
+            max_pending: limits::MAX_PENDING,
         }
     }
 }
@@ -165,6 +173,12 @@ impl Config {
         ensure(sip.session_expires >= SHORTEST_SESSION, "sip.session_expires", "at least 2s")?;
         let reachable = sip.min_register_expires <= LONGEST_REGISTRATION;
         ensure(reachable, "sip.min_register_expires", "at most 1d")?;
+        for (key, value, most) in [
+            ("sip.max_connections", sip.max_connections, MOST_CONNECTIONS),
+            ("sip.max_pending", sip.max_pending, limits::MAX_TRANSACTIONS),
+        ] {
+            ensure((1..=most).contains(&value), key, format_args!("from 1 to {most}"))?;
+        }
         let pairs = [("sip.quic", sip.quic, "udp", sip.udp), ("sip.tls", sip.tls, "tcp", sip.tcp)];
         for (key, address, other, taken) in pairs {
             let clash = address.is_some_and(|address| address.port() != 0) && address == taken;
