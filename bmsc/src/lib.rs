@@ -23,4 +23,6 @@ mod usage;
 pub use self::config::Config;
 pub use self::directory::{Directory, Fault};
 pub use self::server::{Server, StartError};
+#[cfg(feature = "fuzzing")]
+pub use self::signalling::digest::check_digest;
 pub use self::store::StoreError;

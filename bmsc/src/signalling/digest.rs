@@ -234,6 +234,17 @@ fn is_same(a: &str, b: &str) -> bool {
     mcptt_net::config::Secret::new(a) == mcptt_net::config::Secret::new(b)
 }
 
+/// Reads a request's digest headers, as far as comparing their proofs.
+#[cfg(feature = "fuzzing")]
+pub fn check_digest(request: &Request) {
+    let verifier = Verifier::new(Domain::default(), Instant::now());
+    let known = Credentials { md5: String::new(), sha256: String::new() };
+    for proof in request.headers("Authorization").filter_map(parameters) {
+        proof.get("nonce").and_then(|nonce| verifier.read_nonce(nonce));
+        check(&proof, "REGISTER", &known);
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use mcptt_net::config::Secret;

@@ -4,7 +4,7 @@
 
 mod affiliation;
 mod announcement;
-mod digest;
+pub(crate) mod digest;
 mod enquiry;
 mod identity;
 mod invite;

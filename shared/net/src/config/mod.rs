@@ -49,10 +49,14 @@ impl Document {
                 MAX_FILE >> 20
             )));
         }
-        Self::from_text(
-            path,
-            &encoding::decode(&bytes, path).map_err(|error| error.in_file(Some(path)))?,
-        )
+        Self::from_bytes(path, &bytes)
+    }
+
+    /// Reads bytes as if they were the file at `path`.
+    pub fn from_bytes(path: impl AsRef<Path>, bytes: &[u8]) -> Result<Self, ConfigError> {
+        let path = path.as_ref();
+        let text = encoding::decode(bytes, path).map_err(|error| error.in_file(Some(path)))?;
+        Self::from_text(path, &text)
     }
 
     /// Reads YAML as if it were the file at `path`.

@@ -35,6 +35,8 @@ mod dispatch;
 mod endpoint;
 pub mod enquiry;
 mod error;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 pub mod limits;
 mod login;
 mod message;

@@ -42,7 +42,7 @@ impl quinn::ConnectionIdGenerator for CheckedIds {
 }
 
 /// By the part of the header that is not encrypted (RFC 9000 section 17).
-fn may_be_quic(datagram: &[u8]) -> bool {
+pub(super) fn may_be_quic(datagram: &[u8]) -> bool {
     match datagram {
         [first @ 0x80..=0xff, 0, 0, 0, 1, ..] => first & 0x30 != 0 || datagram.len() >= MIN_INITIAL,
         [0..=0x7f, rest @ ..] => rest.first_chunk().is_some_and(|id| with_check(*id) == *id),
