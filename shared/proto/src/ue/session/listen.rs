@@ -21,6 +21,9 @@ use crate::{Ssrc, Tmgi};
 
 /// How long voice waits for a repair, beyond two round trips.
 const REPAIR_WAIT: Duration = ms(1000);
+/// The longest between two NACKs for a packet. On a slow path, waiting a round trip for each would
+/// leave room for only three.
+const ASK_AGAIN: Duration = ms(200);
 /// How long voice waits for a late packet where nothing can be asked for.
 const REORDER_WAIT: Duration = ms(160);
 /// A pause in unicast voice after which a keep-alive checks that the server still reaches us.
@@ -282,7 +285,7 @@ impl Session {
             return;
         };
         if self.has_repair() {
-            let again = self.keep_alive.round_trip() * 3 / 2 + ms(20);
+            let again = (self.keep_alive.round_trip() * 3 / 2 + ms(20)).min(ASK_AGAIN);
             for (stream, missing) in self.merge.ask(again, now) {
                 self.send(
                     Traffic::FloorUp,
