@@ -78,7 +78,7 @@ impl GroupHandle {
             pressers: Vec::new(),
             settlers: Vec::new(),
             totals: Totals::default(),
-            packing_checked: false,
+            format_checked: false,
         });
         tokio::spawn(group.run(inbox).instrument(span));
         Self { id, commands }
@@ -141,8 +141,8 @@ struct Group {
     pressers: Vec<oneshot::Sender<PressResult>>,
     settlers: Vec<oneshot::Sender<()>>,
     totals: Totals,
-    /// The warning about the packing of `rtp_in` has been given.
-    packing_checked: bool,
+    /// The warning about the format of `rtp_in` has been given.
+    format_checked: bool,
 }
 
 impl Group {

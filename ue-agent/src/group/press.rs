@@ -6,7 +6,7 @@ use mcptt_net::sip::Method;
 use mcptt_net::telemetry::{Port, Reason};
 use mcptt_proto::amr;
 use mcptt_proto::body::Body;
-use mcptt_proto::terms::{Packing, Urgency};
+use mcptt_proto::terms::{Packing, Urgency, VoiceFormat};
 use mcptt_proto::ue::{Press, PressAnswer};
 use mcptt_proto::wire::floor::DenyCause;
 use mcptt_proto::wire::rtp::Rtp;
@@ -101,12 +101,22 @@ impl Group {
         let Some(media) = self.call.as_mut().map(|call| &mut call.media) else {
             return self.context.drops.count(Port::RtpIn, Reason::NotPermitted);
         };
-        let packing = media.format.packing;
-        if !self.packing_checked
+        let VoiceFormat { payload_type, packing } = media.format;
+        if !self.format_checked
+            && let Ok(rtp) = Rtp::parse(packet)
+            && rtp.payload_type != payload_type
+        {
+            self.format_checked = true;
+            tracing::warn!(
+                "RTP on rtp_in has payload type {}, and is dropped: this group uses {payload_type}",
+                rtp.payload_type
+            );
+        }
+        if !self.format_checked
             && let Ok(rtp) = Rtp::parse(packet)
             && !amr::inspect(rtp.payload, packing).is_ok_and(|contents| contents.exact)
         {
-            self.packing_checked = true;
+            self.format_checked = true;
             let (ours, likely) = match packing {
                 Packing::BandwidthEfficient => ("bandwidth-efficient", "octet-aligned"),
                 Packing::OctetAligned => ("octet-aligned", "bandwidth-efficient"),
