@@ -112,14 +112,15 @@ fn two_talkers_are_recorded_apart_and_mixed() {
     scope(|scope| {
         scope.spawn(|| alice.talk_tone(440.0, 1000));
         carol.heard.any("voice", |_| true);
-        bob.talk_tone(1000.0, 50);
+        // Longer than the mix that is looked for, which begins only once their packets alternate.
+        bob.talk_tone(1000.0, 150);
         alice.release();
     });
     carol.wait_until("told of nobody", |group| group["talkers"] == json!([]));
     carol.process.stop();
 
-    let his = carol.recording("fire-bob.wav", 50);
-    assert_eq!([1000.0, 440.0].map(|hertz| holds_tone(&his, hertz)), [[true; 10], [false; 10]]);
+    let his = carol.recording("fire-bob.wav", 150);
+    assert_eq!([1000.0, 440.0].map(|hertz| holds_tone(&his, hertz)), [[true; 30], [false; 30]]);
     let mix = carol.recording("fire-mix.wav", 50);
     let both = holds_tone(&mix, 440.0).into_iter().zip(holds_tone(&mix, 1000.0));
     assert!(both.filter(|heard| *heard == (true, true)).count() >= 5);
