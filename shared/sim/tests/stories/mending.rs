@@ -99,21 +99,6 @@ fn the_last_frames_of_a_burst_are_repaired_though_nothing_follows_them() {
 }
 
 #[test]
-fn on_a_slow_path_a_repair_is_asked_for_often_enough_to_outlast_a_second_of_loss() {
-    let mut call = Sim::call(["alice", "bob"]);
-    let slow = Link::delayed(ms(120));
-    call.ue_mut("bob").set_unicast(slow);
-    call.talk("alice");
-    call.run_for(secs(6));
-    call.ue_mut("bob").set_unicast(Link::DEAD);
-    call.run_for(ms(20));
-    call.ue_mut("bob").down = slow;
-    call.run_for(ms(1180));
-    call.ue_mut("bob").up = slow;
-    assert_nothing_lost(&mut call);
-}
-
-#[test]
 fn an_outage_longer_than_the_history_is_counted_to_the_frame() {
     let mut call = Sim::call(["alice", "bob"]);
     call.talk("alice");

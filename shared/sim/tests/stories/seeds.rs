@@ -14,3 +14,10 @@ fn a_seed_always_tells_the_same_story() {
     assert_eq!(ladder(7), ladder(7));
     assert_ne!(ladder(7), ladder(8));
 }
+
+/// In this seed a listener with a round trip of 240 ms loses three tries at one repair.
+#[test]
+fn on_a_slow_path_a_repair_is_asked_for_often_enough() {
+    let tally = mcptt_sim::explore(633_475).unwrap_or_else(|failure| panic!("{failure}"));
+    assert!(tally.frames_audited > 0);
+}
