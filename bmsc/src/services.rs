@@ -5,9 +5,8 @@ use std::sync::Arc;
 
 use mcptt_net::config::{Secret, Security};
 pub(crate) use mcptt_net::random::number as random;
-use mcptt_net::sip::{Endpoint, Incoming, Message};
+use mcptt_net::sip::{Endpoint, Incoming};
 use mcptt_proto::Domain;
-use mcptt_proto::body::Body;
 use mcptt_proto::srtp::MasterKey;
 
 use tokio::sync::{broadcast, mpsc};
@@ -60,11 +59,4 @@ impl Services {
 /// A token or password of 128 bits.
 pub(crate) fn random_secret() -> Secret {
     Secret::new(hex([random(), random()].map(u64::to_ne_bytes).as_flattened()))
-}
-
-pub(crate) fn with_body<Line>(message: Message<Line>, body: &Body) -> Message<Line> {
-    match body.encode() {
-        Some((content_type, bytes)) => message.with_body(&content_type, bytes),
-        None => message,
-    }
 }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use crate::wait::{DEADLINE, within};
-use crate::{Api, Bmsc, Port, Process, program, settings, voice};
+use crate::{Api, Bmsc, Port, Process, Radio, program, settings, voice};
 
 const APPLICATION_SSRC: u32 = 0x0a99_11ca;
 
@@ -129,6 +129,27 @@ impl Agent {
         let mut next = first;
         self.speak((first..limit).take_while(|_| !done()).inspect(|number| next = number + 1));
         assert!(next < limit, "timed out waiting for {what}");
+        next
+    }
+
+    /// One burst, through which `listener` gains the bearer, loses it and gains it again. Each stage
+    /// lasts for ten frames on its channel, and until `is_on` that. Gives the number of frames.
+    #[track_caller]
+    pub fn talk_through_switches(
+        &self,
+        radio: &Radio,
+        listener: &Self,
+        is_on: impl Fn(&str) -> bool,
+    ) -> u32 {
+        self.take_floor();
+        let mut next = 0;
+        for channel in ["mbms", "unicast", "mbms"] {
+            radio.filter(move |_| channel == "mbms");
+            let played = || listener.group()["frames"][channel].as_u64().unwrap();
+            let before = played();
+            next = self.speak_until(next, channel, || played() > before + 9 && is_on(channel));
+        }
+        self.release();
         next
     }
 

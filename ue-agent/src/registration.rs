@@ -11,7 +11,7 @@ use tokio::time::{Instant, interval_at, sleep, sleep_until, timeout};
 use crate::AgentEvent;
 use crate::backoff::Backoff;
 use crate::context::{Context, Link, lock};
-use crate::signalling::{Failure, PARTING, PATIENCE, answer_to, attach, success};
+use crate::signalling::{Failure, PARTING, PATIENCE, answer_to, success};
 
 const CONNECT_PATIENCE: Duration = Duration::from_millis(2500);
 /// Over UDP and outside any call, only a request can find out that the server has restarted.
@@ -145,7 +145,7 @@ impl Registration {
             .with("Event", "presence")
             .with("Expires", if groups.is_empty() { 0 } else { u32::MAX });
         let presence = Presence::wanting(user, context.client_id.clone(), groups);
-        let request = attach(request, &Body::of(&context.info_on_user()).with(&presence));
+        let request = request.carrying(&Body::of(&context.info_on_user()).with(&presence));
         match success(answer_to(context.request(peer, request), PATIENCE).await) {
             Err(failure) if failure.status.is_some_and(|status| status < 500) => {
                 tracing::warn!(user = %context.user, %failure, "not affiliated");
@@ -204,5 +204,5 @@ impl Registration {
 fn first_register(context: &Context) -> Request {
     let (registrar, user) = (format!("sip:{}", context.config.domain), context.user_uri());
     let info = McpttInfo { client_id: Some(context.client_id.clone()), ..McpttInfo::default() };
-    attach(Request::new(Method::Register, &registrar, &user, &user), &Body::of(&info))
+    Request::new(Method::Register, &registrar, &user, &user).carrying(&Body::of(&info))
 }

@@ -53,13 +53,6 @@ pub(crate) async fn answer_to(request: Outgoing, patience: Duration) -> Outcome 
     tokio::time::timeout(patience, request).await.unwrap_or(Err(sip::Error::Timeout))
 }
 
-pub(crate) fn attach<Line>(message: Message<Line>, body: &Body) -> Message<Line> {
-    match body.encode() {
-        Some((content_type, bytes)) => message.with_body(&content_type, bytes),
-        None => message,
-    }
-}
-
 pub(crate) fn body_of<Line>(message: &Message<Line>) -> Result<Body, BodyError> {
     Body::parse(message.content_type(), message.body())
 }
@@ -103,6 +96,7 @@ impl Context {
     pub(crate) fn report_message(&self, status: ListeningStatus) -> Request {
         let announcer = lock(&self.radio).identity.clone();
         let service = announcer.unwrap_or_else(|| self.config.domain.mbms_uri());
-        attach(self.service_request(Method::Message, &service, &service), &self.report_body(status))
+        self.service_request(Method::Message, &service, &service)
+            .carrying(&self.report_body(status))
     }
 }

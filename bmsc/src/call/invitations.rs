@@ -16,7 +16,7 @@ use super::session::Session;
 use super::{CallTask, Invitee, Join, Outcome};
 use crate::bearer::BearerHandle;
 use crate::refusal::{ALLOW, Refusal};
-use crate::services::{random, with_body};
+use crate::services::random;
 
 /// How long a member has to answer.
 const RING_TIME: Duration = Duration::from_secs(30);
@@ -125,7 +125,7 @@ impl CallTask {
             .with("Allow", ALLOW)
             .with("Supported", "timer")
             .with("Session-Expires", self.services.sip.session_expires.as_secs());
-        let request = with_body(request, &Body::of(&offer).with(&self.info(user, Urgency::Normal)));
+        let request = request.carrying(&Body::of(&offer).with(&self.info(user, Urgency::Normal)));
         self.claim_session(user, request.call_id());
         let transaction = self.send_invite(user, peer, request.clone());
         let (user, urgency) = (user.clone(), self.urgency);

@@ -15,7 +15,7 @@ use super::negotiation::{agree_format, floor_params, group_key_in};
 use super::{CallTask, Outcome, Proposal};
 use crate::events::{Departure, Event};
 use crate::refusal::{ALLOW, Refusal};
-use crate::services::{random, with_body};
+use crate::services::random;
 use crate::signalling::{Notice, capabilities};
 
 /// A UE with no connection and no keep-alive for this long is gone, not just changing address.
@@ -266,7 +266,7 @@ impl CallTask {
             ok = timer.confirm(ok);
         }
         let is_invite = *incoming.request.method() == Method::Invite;
-        let ack = incoming.respond(with_body(ok, body));
+        let ack = incoming.respond(ok.carrying(body));
         if is_invite {
             leg.session.unacknowledged += 1;
             let (user, call_id) = (leg.joiner.user.clone(), leg.call_id().to_owned());
@@ -342,7 +342,7 @@ impl CallTask {
             if matches!(question, Question::Reinvite(_)) { Method::Invite } else { Method::Update };
         leg.ours = offer.or(leg.ours.take());
         leg.session.asking = Some(question);
-        let mut request = with_body(leg.session.dialog.request(method), &body);
+        let mut request = leg.session.dialog.request(method).carrying(&body);
         if let Some(timer) = leg.session.timer {
             request = timer.refresh(request);
         }

@@ -12,7 +12,7 @@ use super::registrar::granted_time;
 use crate::call::Command;
 use crate::events::Departure;
 use crate::refusal::Refusal;
-use crate::services::{random, with_body};
+use crate::services::random;
 
 /// The body of the other PUBLISH that a client may send, which changes nothing here.
 pub(super) const SETTINGS: &str = "application/poc-settings+xml";
@@ -204,7 +204,7 @@ impl Signalling {
         };
         let notify = subscription.dialog.request(Method::Notify);
         let notify = notify.with("Event", &subscription.event).with("Subscription-State", state);
-        let notify = with_body(notify, &Body::of(&presence));
+        let notify = notify.carrying(&Body::of(&presence));
         self.services.endpoint.request(subscription.dialog.peer(), notify);
     }
 }

@@ -6,7 +6,7 @@ use mcptt_proto::{Tmgi, UserId};
 
 use super::Signalling;
 use crate::bearer;
-use crate::services::{random, with_body};
+use crate::services::random;
 
 impl Signalling {
     /// Announces anew if the bearers, their source addresses or the voice formats have changed.
@@ -92,6 +92,6 @@ impl Signalling {
                 .with("Accept-Contact", MCPTT_ACCEPT_CONTACT[1])
                 .with("P-Asserted-Service", MCPTT_ICSI)
                 .with("P-Asserted-Identity", format_args!("<{service}>"));
-        self.services.endpoint.request(peer, with_body(message, &body));
+        self.services.endpoint.request(peer, message.carrying(&body));
     }
 }

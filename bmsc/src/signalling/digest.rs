@@ -10,7 +10,7 @@ use mcptt_proto::{Domain, UserId};
 use md5::{Digest, Md5};
 use ring::{digest, hmac};
 
-use crate::directory::Credentials;
+use crate::directory::{Credentials, hex};
 
 /// A nonce must first be used within this time. From then on it serves until it is crowded out.
 const FIRST_USE: Duration = Duration::from_secs(60);
@@ -223,10 +223,6 @@ fn parameters(header: &str) -> Option<HashMap<String, String>> {
         rest = after;
     }
     scheme.eq_ignore_ascii_case("Digest").then_some(found)
-}
-
-fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 /// Takes as long wherever the two differ.

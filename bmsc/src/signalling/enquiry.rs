@@ -6,7 +6,6 @@ use mcptt_proto::body::{Content, UsageInfo};
 
 use super::{Registration, Signalling};
 use crate::refusal::Refusal;
-use crate::services::with_body;
 
 impl Signalling {
     pub(super) fn on_enquiry(&self, user: &UserId, incoming: Incoming) {
@@ -35,6 +34,6 @@ impl Signalling {
             let source = source.map_or(enquiry::NO_SENDER.to_owned(), |ip| ip.to_string());
             response.add(enquiry::SENDER, format_args!("{tmgi} {source}"));
         }
-        Ok(with_body(response, &self.announcement_for(user, &incoming.peer, &[])))
+        Ok(response.carrying(&self.announcement_for(user, &incoming.peer, &[])))
     }
 }

@@ -119,17 +119,8 @@ fn a_listener_behind_the_proxy_switches_by_message_loses_nothing_and_hangs_up() 
         assert!(invite.header("Record-Route").unwrap().contains(&site.inside.to_string()));
         assert!(invite.body.contains("RTP/SAVP") && invite.header("Authorization").is_some());
 
-        alice.take_floor();
-        let mut next = 0;
-        for channel in ["mbms", "unicast", "mbms"] {
-            radio.filter(move |_| channel == "mbms");
-            let played = || bob.group()["frames"][channel].as_u64().unwrap();
-            let before = played();
-            next = alice.speak_until(next, channel, || {
-                played() > before + 9 && site.bmsc.participant("fire", "bob")["channel"] == channel
-            });
-        }
-        alice.release();
+        let is_on = |channel: &str| site.bmsc.participant("fire", "bob")["channel"] == channel;
+        let next = alice.talk_through_switches(&radio, &bob, is_on);
         bob.heard.expect_frames(0..next);
         site.expect(Way::Up, "MESSAGE", |report| report.body.contains("not-listening"));
         assert_eq!(bob.group()["sip_sessions"], 1);

@@ -59,17 +59,8 @@ fn through_a_switch_nothing_is_lost_and_no_voice_identity_or_key_is_readable() {
         let alice = join(&bmsc, "alice", off_air());
         let switching = json!({"hold": "200ms", "max_hold": "1s"});
         let bob = join(&bmsc, "bob", json!({"server": bmsc.url("tls"), "switching": switching}));
-        alice.take_floor();
-        let mut next = 0;
-        for channel in ["mbms", "unicast", "mbms"] {
-            radio.filter(move |_| channel == "mbms");
-            let played = || bob.group()["frames"][channel].as_u64().unwrap();
-            let before = played();
-            next = alice.speak_until(next, channel, || {
-                played() > before + 9 && bob.group()["channel"] == channel
-            });
-        }
-        alice.release();
+        let is_on = |channel: &str| bob.group()["channel"] == channel;
+        let next = alice.talk_through_switches(&radio, &bob, is_on);
         bob.heard.expect_frames(0..next);
 
         let local = [

@@ -15,7 +15,7 @@ use super::media::{Media, Remote};
 use super::transactions::Purpose;
 use crate::backoff::Backoff;
 use crate::inbox::{bad_request, capabilities};
-use crate::signalling::{ALLOW, Failure, Outcome, PATIENCE, attach, body_of, success};
+use crate::signalling::{ALLOW, Failure, Outcome, PATIENCE, body_of, success};
 use crate::{AgentEvent, GroupStatus};
 
 /// The wait after a refresh that was refused, or had no link to leave on.
@@ -102,7 +102,7 @@ impl Call {
             self.sdp = self.sdp.clone().answering(offer);
         }
         if offer.is_some() || *request.method() == Method::Invite {
-            response = attach(response, &Body::of(&self.sdp));
+            response = response.carrying(&Body::of(&self.sdp));
         }
         Ok((response, urgency_in(&body, self.urgency)))
     }
@@ -203,7 +203,7 @@ impl Group {
             return;
         }
         let body = if call.moved { Body::of(&call.sdp) } else { Body::default() };
-        let request = attach(call.request(Method::Update), &body);
+        let request = call.request(Method::Update).carrying(&body);
         self.send(&link, request, Purpose::Refresh, PATIENCE);
     }
 

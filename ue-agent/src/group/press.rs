@@ -17,7 +17,7 @@ use super::Group;
 use super::dialog::with_urgency;
 use super::transactions::Purpose;
 use crate::config::Key;
-use crate::signalling::{Failure, Outcome, PATIENCE, attach};
+use crate::signalling::{Failure, Outcome, PATIENCE};
 use crate::{AgentEvent, ControlError, PressResult};
 
 /// The longest that a press waits for signalling.
@@ -169,7 +169,7 @@ impl Group {
         let mut info = self.info_on_group();
         let (Some(call), Some(link)) = (&mut self.call, self.context.link()) else { return };
         let request = with_urgency(call.request(Method::Invite), &mut info, call.urgency, wanted);
-        let request = attach(request, &Body::of(&call.sdp).with(&info));
+        let request = request.carrying(&Body::of(&call.sdp).with(&info));
         self.send(&link, request, purpose, PATIENCE);
     }
 

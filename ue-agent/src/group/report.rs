@@ -10,7 +10,7 @@ use mcptt_proto::terms::Position;
 use super::Group;
 use super::transactions::Purpose;
 use crate::config::SwitchBy;
-use crate::signalling::{Outcome, attach, success};
+use crate::signalling::{Outcome, success};
 
 /// How long an unanswered report holds back the next: past the first repeat over UDP.
 const REPORT_PATIENCE: Duration = Duration::from_millis(700);
@@ -39,7 +39,7 @@ impl Group {
         let request = match self.context.config.switch_by {
             SwitchBy::Message => self.context.report_message(status),
             SwitchBy::Update => {
-                attach(call.request(Method::Update), &self.context.report_body(status))
+                call.request(Method::Update).carrying(&self.context.report_body(status))
             }
         };
         self.send(&link, request, Purpose::Report, REPORT_PATIENCE);

@@ -24,7 +24,7 @@ use crate::backoff::Backoff;
 use crate::config::Key;
 use crate::context::{Link, lock};
 use crate::inbox::bad_request;
-use crate::signalling::{ALLOW, Failure, Outcome, attach, body_of, success};
+use crate::signalling::{ALLOW, Failure, Outcome, body_of, success};
 
 const OFFERED: [VoiceFormat; 2] = [
     VoiceFormat { payload_type: 97, packing: Packing::BandwidthEfficient },
@@ -151,7 +151,7 @@ impl Group {
             .with_mcptt_accept_contact();
         let request = SessionTimer::offer(request, context.config.session_expires);
         let request = with_urgency(request, &mut info, Urgency::Normal, urgency);
-        let request = attach(request, &Body::of(&offer).with(&info));
+        let request = request.carrying(&Body::of(&offer).with(&info));
         Attempt { prearranged, urgency, request, link, ports, offer }
     }
 
@@ -293,7 +293,7 @@ impl Group {
         check_protection(&ours, &theirs)
             .map_err(|failure| Response::new(488).with_reason(failure))?;
         let response = timer.iter().fold(dialog.response(200), |ok, timer| timer.confirm(ok));
-        let response = attach(response.with("Allow", ALLOW), &Body::of(&ours));
+        let response = response.with("Allow", ALLOW).carrying(&Body::of(&ours));
         let (urgency, epoch) = (urgency_in(&body, Urgency::Normal), link.map_or(0, |l| l.epoch));
         Ok((Agreed { dialog, timer, ports, remote, ours, theirs, urgency, epoch }, response))
     }

@@ -3,6 +3,7 @@
 use std::fmt::{self, Display};
 
 use bytes::Bytes;
+use mcptt_proto::body::Body;
 use sipx_sip::HeaderName;
 
 use super::address::{escape_uri, split_list};
@@ -71,6 +72,15 @@ impl<Line> Message<Line> {
         self.set("Content-Type", content_type);
         self.body = body.into();
         self
+    }
+
+    /// Gives it these parts as its body, if there are any.
+    #[must_use]
+    pub fn carrying(self, body: &Body) -> Self {
+        match body.encode() {
+            Some((content_type, bytes)) => self.with_body(&content_type, bytes),
+            None => self,
+        }
     }
 
     /// As [`with`](Self::with), in place.
