@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::{demo, testbed};
+use crate::{bench, demo, process, testbed};
 
 #[derive(Debug, Parser)]
 #[command(name = "mbms-lab", version, about)]
@@ -19,6 +19,11 @@ enum Command {
     Demo(demo::Arguments),
     /// Play a scenario against the real programs, in network namespaces
     Run(testbed::Options),
+    /// Measure speed and size against the targets, and beside other programs
+    Bench(bench::Options),
+    /// The loop that the benchmark holds bmsc against
+    #[command(hide = true)]
+    BareLoop(bench::fan_out::bare::Arguments),
 }
 
 pub fn main() -> ExitCode {
@@ -26,10 +31,13 @@ pub fn main() -> ExitCode {
     match std::env::args_os().next().unwrap_or_default().to_str() {
         Some("bmsc") => return bmsc::cli::main(),
         Some("ue-agent") => return ue_agent::cli::main(),
+        Some(process::TETHER) => return process::tether(),
         _ => {}
     }
     match Cli::parse().command {
         Command::Demo(arguments) => demo::main(&arguments),
         Command::Run(options) => testbed::main(&options),
+        Command::Bench(options) => bench::main(&options),
+        Command::BareLoop(arguments) => bench::fan_out::bare::main(&arguments),
     }
 }

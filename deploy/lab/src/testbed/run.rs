@@ -17,10 +17,11 @@ use super::api::Api;
 use super::clock::{self, Clock, Ms};
 use super::net::{Links, Network, Traffic};
 use super::plan::Plan;
-use super::programs::{Launcher, Program};
+use super::programs::Launcher;
 use super::scenario::{Group, Scenario, StartWhen};
 use super::settings;
 use super::voice::{Arrival, Speech};
+use crate::process::Program;
 
 /// How long the programs have for each step of starting.
 const START_LIMIT: Duration = Duration::from_secs(30);
