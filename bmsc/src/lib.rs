@@ -12,6 +12,7 @@ pub mod config;
 mod console;
 mod directory;
 mod events;
+mod media_threads;
 mod metrics;
 mod refusal;
 mod server;

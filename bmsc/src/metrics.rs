@@ -1,6 +1,7 @@
 //! The counters behind `/metrics`. Each is looked up once, so counting a packet takes no lock.
 
 use std::fmt;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use mcptt_net::sip::Endpoint;
@@ -17,6 +18,7 @@ use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::{Metric, Registry};
 use serde::Serialize;
+use tokio::runtime::Handle;
 use utoipa::ToSchema;
 
 type ByLabel<M> = Family<[(&'static str, &'static str); 1], M>;
@@ -97,6 +99,9 @@ pub(crate) struct Metrics {
     pub(crate) store_errors: Counter,
     pub(crate) usage_lost: Counter,
     pub(crate) voice_forwarding: Histogram,
+    /// Seconds, and the sample of packets that took them.
+    pub(crate) voice_cpu: Counter<f64, AtomicU64>,
+    pub(crate) voice_cpu_packets: Counter,
     pub(crate) sip_handling: Histogram,
     floor_grant: Histogram,
     http_handling: ByText<Histogram>,
@@ -113,7 +118,7 @@ pub(crate) struct Metrics {
 }
 
 impl Metrics {
-    pub(crate) fn new(endpoint: Endpoint) -> Self {
+    pub(crate) fn new(endpoint: Endpoint, runtimes: [Handle; 2]) -> Self {
         let mut registry = Registry::with_prefix("bmsc");
         let (drops, calls, registrations) = <(Drops, Gauge, Gauge)>::default();
         let participants = ByLabel::<Gauge>::default();
@@ -132,7 +137,10 @@ impl Metrics {
             .map(|outcome| answers.get_or_create_owned(&[("outcome", outcome)]));
         let [repairs, replays] =
             ["repair", "replay"].map(|kind| resent.get_or_create_owned(&[("kind", kind)]));
-        let [store_errors, usage_lost] = [
+        let help = "CPU time spent on a sample of the voice packets";
+        let voice_cpu = registered(&mut registry, "voice_cpu_seconds", help, Counter::default());
+        let [voice_cpu_packets, store_errors, usage_lost] = [
+            ("voice_cpu_packets", "Voice packets in that sample"),
             ("store_errors", "Reads and writes that the store has failed"),
             ("usage_records_lost", "Usage records dropped while the store was failing"),
         ]
@@ -156,6 +164,7 @@ impl Metrics {
         registry.register("http_responses", "Answers of the HTTP routes", http_responses.clone());
         drops.register(&mut registry);
         registry.register_collector(Box::new(SipCounters(endpoint)));
+        registry.register_collector(Box::new(Tasks(runtimes)));
         let [unicast, mbms] = ["unicast", "mbms"].map(|channel| {
             let label = [("channel", channel)];
             ChannelMetrics {
@@ -173,6 +182,8 @@ impl Metrics {
             store_errors,
             usage_lost,
             voice_forwarding,
+            voice_cpu,
+            voice_cpu_packets,
             sip_handling,
             floor_grant,
             http_handling,
@@ -233,6 +244,17 @@ impl Metrics {
 fn registered<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metric: M) -> M {
     registry.register(name, help, metric.clone());
     metric
+}
+
+#[derive(Debug)]
+struct Tasks([Handle; 2]);
+
+impl Collector for Tasks {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        let alive: usize = self.0.iter().map(|runtime| runtime.metrics().num_alive_tasks()).sum();
+        let metric = encoder.encode_descriptor("tasks", "Live tasks.", None, MetricType::Gauge)?;
+        ConstGauge::new(alive as i64).encode(metric)
+    }
 }
 
 #[derive(Debug)]

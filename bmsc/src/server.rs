@@ -11,6 +11,7 @@ use mcptt_net::interface::any_address_for;
 use mcptt_net::sip::{self, Endpoint, Transport};
 use mcptt_net::tls::{self, Identity};
 use tokio::net::TcpListener;
+use tokio::runtime::Handle;
 use tokio::sync::{broadcast, mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
@@ -18,6 +19,7 @@ use tokio::time::timeout;
 use crate::api::{Api, Tokens};
 use crate::catalogue::{Catalogue, SharedCatalogue};
 use crate::config::HttpTls;
+use crate::media_threads::MediaThreads;
 use crate::metrics::Metrics;
 use crate::services::Services;
 use crate::signalling::{Notice, Signalling};
@@ -43,6 +45,8 @@ pub enum StartError {
     Sip(#[from] sip::Error),
     #[error("cannot listen for HTTP on {address}: {cause}")]
     Http { address: SocketAddr, cause: io::Error },
+    #[error("cannot start the media threads: {0}")]
+    Threads(io::Error),
 }
 
 /// A running server. Dropping it stops it at once, with no word to its UEs.
@@ -55,6 +59,7 @@ pub struct Server {
     tasks: JoinSet<()>,
     /// Apart from the others, since it never ends by itself.
     saving: JoinSet<()>,
+    media_threads: MediaThreads,
 }
 
 impl Server {
@@ -72,13 +77,16 @@ impl Server {
         let listener = TcpListener::bind(address).await.map_err(unbound)?;
         let http = listener.local_addr().map_err(unbound)?;
 
+        let media_threads = MediaThreads::start().map_err(StartError::Threads)?;
+        let runtimes = [Handle::current(), media_threads.handle.clone()];
         let (metrics, retention, usage) =
-            (Metrics::new(endpoint.clone()), config.usage, store.clone());
+            (Metrics::new(endpoint.clone(), runtimes), config.usage, store.clone());
         let (ledger, metrics) =
             blocking(move || (Ledger::open(usage, retention, &metrics), metrics)).await;
         let (signalling, notices) = mpsc::unbounded_channel();
         let services = Arc::new(Services {
             media_bind: media_bind(&config),
+            media_threads: media_threads.handle.clone(),
             domain: config.domain.clone(),
             security: config.security,
             sip: config.sip.clone(),
@@ -115,7 +123,7 @@ impl Server {
             Some(identity) => tasks.spawn(http::serve_tls(listener, identity, router, stopped)),
             None => tasks.spawn(http::serve(listener, router, stopped)),
         };
-        Ok(Self { services, catalogue, http, stop_http, tasks, saving })
+        Ok(Self { services, catalogue, http, stop_http, tasks, saving, media_threads })
     }
 
     pub fn http_addr(&self) -> SocketAddr {
@@ -139,6 +147,7 @@ impl Server {
         drop(self.stop_http);
         _ = timeout(GOODBYE_TIME, async { while self.tasks.join_next().await.is_some() {} }).await;
         self.tasks.shutdown().await;
+        self.media_threads.stop().await;
         self.saving.shutdown().await;
         let ledger = self.services.ledger.clone();
         if let Err(error) = blocking(move || ledger.save()).await {

@@ -9,6 +9,7 @@ use mcptt_net::sip::{Endpoint, Incoming};
 use mcptt_proto::Domain;
 use mcptt_proto::srtp::MasterKey;
 
+use tokio::runtime::Handle;
 use tokio::sync::{broadcast, mpsc};
 
 use crate::config::{Media, Sip};
@@ -27,6 +28,8 @@ pub(crate) struct Services {
     pub(crate) media: Media,
     /// Where calls bind their sockets.
     pub(crate) media_bind: IpAddr,
+    /// Where calls and bearers run.
+    pub(crate) media_threads: Handle,
     pub(crate) endpoint: Endpoint,
     pub(crate) metrics: Metrics,
     pub(crate) ledger: Arc<Ledger>,

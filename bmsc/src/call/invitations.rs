@@ -74,7 +74,7 @@ impl CallTask {
         self.set_urgency(join.proposal.urgency(), &join.user);
         let watch = self.watch(join.incoming.cancelled().map(|()| Outcome::Withdrawn));
         self.origination = Some(Origination { join, _watch: watch });
-        invitees.into_iter().for_each(|invitee| self.invite(invitee));
+        self.first_invitees = invitees;
     }
 
     fn admit_originator(&mut self, now: Instant) {

@@ -8,10 +8,14 @@ mod keys;
 mod legs;
 mod metering;
 mod negotiation;
+mod pace;
+mod review;
 mod session;
 mod view;
+mod voice_cost;
 
 use std::collections::{BTreeMap, HashMap};
+use std::future::ready;
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
@@ -36,7 +40,10 @@ use self::downlink::Sockets;
 use self::invitations::{Invitation, Origination};
 use self::legs::Leg;
 pub(crate) use self::negotiation::{Proposal, agree_format};
+use self::pace::Pace;
+use self::review::Review;
 pub(crate) use self::view::CallView;
+use self::voice_cost::VoiceCost;
 use crate::bearer::{self, BearerHandle};
 use crate::directory::Group;
 use crate::events::{Departure, Event};
@@ -45,8 +52,9 @@ use crate::signalling::Notice;
 
 /// The most voice packets read in one go, so that a flood cannot keep the floor waiting.
 const VOICE_BACKLOG: usize = 64;
-/// How often sessions are checked for what is due.
-const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
+/// Calls that start together make their first checkpoints of usage at random within this time,
+/// and so stay apart.
+const CHECKPOINT_SPREAD_MS: u64 = 10_000;
 /// Nobody can answer a broadcast, so it ends soon after its talker does.
 const BROADCAST_HANG_TIME: Duration = Duration::from_secs(2);
 /// How long the task outlives its call, so that a server that is stopping gets its BYEs out.
@@ -97,18 +105,24 @@ struct CallTask {
     originator: Option<UserId>,
     /// Its INVITE, until someone else is in the call.
     origination: Option<Origination>,
+    /// Those whom its INVITE has just named, and who have not been sent theirs yet.
+    first_invitees: Vec<Invitee>,
     invitations: HashMap<UserId, Invitation>,
     /// The urgency that participants are to know of, and who last changed it.
     urgency: Urgency,
     declared_by: Option<UserId>,
     outcomes: FuturesUnordered<BoxFuture<'static, Outcome>>,
+    review: Review,
+    first_checkpoint: Option<Instant>,
+    pace: Pace,
+    voice_cost: VoiceCost,
     /// Someone has been in the call.
     started: bool,
     ending: bool,
 }
 
-/// Binds a call's sockets. Gives its handle, and its task for the caller to spawn and send a
-/// [`Command::Join`].
+/// Binds a call's sockets. Gives its handle, and its task for the caller to spawn on the media
+/// threads and send a [`Command::Join`].
 pub(crate) fn open(
     services: Arc<Services>,
     group: Arc<Group>,
@@ -122,13 +136,19 @@ pub(crate) fn open(
         services: services.clone(),
     };
     let source = Ssrc(random() as u32);
+    let sockets = {
+        // A socket is watched by the runtime that it is made in.
+        let _inside = services.media_threads.enter();
+        Sockets::bind(services.clone(), source)?
+    };
+    let now = Instant::now();
     let task = CallTask {
-        sockets: Sockets::bind(services.clone(), source)?,
+        sockets,
         services,
         handle: handle.clone(),
         voice: group.settings.voice,
         source,
-        call: Call::new(settings(&group, broadcaster.is_some()), source, Instant::now()),
+        call: Call::new(settings(&group, broadcaster.is_some()), source, now),
         group,
         decrypted: Vec::new(),
         legs: BTreeMap::new(),
@@ -137,10 +157,15 @@ pub(crate) fn open(
         broadcaster,
         originator: None,
         origination: None,
+        first_invitees: Vec::new(),
         invitations: HashMap::new(),
         urgency: Urgency::Normal,
         declared_by: None,
         outcomes: FuturesUnordered::new(),
+        review: Review::after_a_round(now),
+        first_checkpoint: Some(now + Duration::from_millis(random() % CHECKPOINT_SPREAD_MS)),
+        pace: Pace::default(),
+        voice_cost: VoiceCost::default(),
         started: false,
         ending: false,
     };
@@ -159,6 +184,7 @@ enum Wake {
     Voice(io::Result<Received>),
     Floor(io::Result<Received>),
     Timer,
+    Review,
     Command(Command),
     Outcome(Outcome),
 }
@@ -166,14 +192,15 @@ enum Wake {
 impl CallTask {
     async fn run(mut self, mut inbox: mpsc::UnboundedReceiver<Command>) {
         let (mut voice, mut floor) = ([0; MAX_DATAGRAM], [0; MAX_DATAGRAM]);
-        let mut review_at = Instant::now() + REVIEW_INTERVAL;
-        let mut timer = pin!(sleep_until(review_at.into()));
+        let mut timer = pin!(sleep_until(self.review.due.into()));
         if let Some(first) = inbox.recv().await {
             self.on_command(first, Instant::now());
+            self.send_first_invitations().await;
             self.settle();
         }
         while !self.ending {
             // Setting a timer takes a lock, so one that is merely early is left to fire.
+            let review_at = self.review.due;
             let due = self.call.deadline().map_or(review_at, |due| due.min(review_at)).into();
             if due < timer.deadline() || timer.is_elapsed() {
                 timer.as_mut().reset(due);
@@ -182,11 +209,14 @@ impl CallTask {
                 received = self.sockets.voice.recv(&mut voice) => Wake::Voice(received),
                 received = self.sockets.floor.recv(&mut floor) => Wake::Floor(received),
                 () = &mut timer => Wake::Timer,
+                () = ready(()), if self.review.hurried => Wake::Review,
                 Some(command) = inbox.recv() => Wake::Command(command),
                 Some(outcome) = self.outcomes.next() => Wake::Outcome(outcome),
             };
-            if !matches!(wake, Wake::Voice(_)) {
-                self.read_voice_dry(&mut voice);
+            let began = Instant::now();
+            match wake {
+                Wake::Voice(Ok(received)) => self.voice_cost.begin(received, &voice),
+                _ => self.read_voice_dry(&mut voice),
             }
             let now = Instant::now();
             match wake {
@@ -198,31 +228,52 @@ impl CallTask {
                         self.call.on_timer(now, &mut self.sockets);
                     }
                     if review_at <= now {
-                        review_at = now + REVIEW_INTERVAL;
-                        self.review_sessions(now);
-                        self.sockets.meter.checkpoint_if_due(now);
+                        self.on_review_due(now);
                     }
                 }
+                Wake::Review => self.on_review_due(now),
                 Wake::Command(command) => {
                     // A request may follow hard on the answer that makes its dialog.
                     while let Some(Some(outcome)) = self.outcomes.next().now_or_never() {
                         self.on_outcome(outcome, now);
                     }
                     self.on_command(command, now);
+                    self.send_first_invitations().await;
                 }
                 Wake::Outcome(outcome) => self.on_outcome(outcome, now),
             }
             self.settle();
+            self.voice_cost.end(&self.services.metrics);
+            self.pace.after_work(began).await;
         }
-        let byes = self.close(inbox);
+        let byes = self.close(inbox).await;
         _ = timeout(BYE_WAIT, join_all(byes)).await;
+    }
+
+    /// No answer is looked at meanwhile, so that nobody talks before all have been asked.
+    async fn send_first_invitations(&mut self) {
+        for invitee in std::mem::take(&mut self.first_invitees) {
+            let began = Instant::now();
+            self.invite(invitee);
+            self.pace.after_work(began).await;
+        }
+    }
+
+    fn on_review_due(&mut self, now: Instant) {
+        self.continue_review(now);
+        match self.first_checkpoint.take_if(|due| *due <= now) {
+            Some(_) => self.sockets.meter.checkpoint(now),
+            None => self.sockets.meter.checkpoint_if_due(now),
+        }
     }
 
     /// Voice that was sent before a Release, or came before a timer ran out, must go first.
     fn read_voice_dry(&mut self, buffer: &mut [u8]) {
         for _ in 0..VOICE_BACKLOG {
             let Ok(Some(received)) = self.sockets.voice.try_recv(buffer) else { return };
+            self.voice_cost.begin(received, buffer);
             self.on_datagram(Port::Voice, received, buffer, Instant::now());
+            self.voice_cost.end(&self.services.metrics);
         }
     }
 
@@ -241,6 +292,7 @@ impl CallTask {
         };
         self.sockets.meter.handled(port, taken.is_ok(), now);
         let Err(dropped) = taken else { return };
+        self.voice_cost.discard();
         let port =
             if port == Port::Voice { telemetry::Port::Voice } else { telemetry::Port::Floor };
         self.services.metrics.drops.count(port, dropped.into());
@@ -341,7 +393,7 @@ impl CallTask {
     }
 
     /// Ends the call, and gives the BYEs that are under way.
-    fn close(mut self, mut inbox: mpsc::UnboundedReceiver<Command>) -> Vec<Outgoing> {
+    async fn close(mut self, mut inbox: mpsc::UnboundedReceiver<Command>) -> Vec<Outgoing> {
         let group = self.handle.group.clone();
         self.report_unmapping(|_| true);
         self.call.close(Instant::now(), &mut self.sockets);
@@ -351,8 +403,12 @@ impl CallTask {
         }
         self.give_up_origination();
         self.sockets.meter.close_all();
-        let legs = std::mem::take(&mut self.legs).into_values();
-        let byes = legs.filter_map(|leg| self.see_off(leg, Departure::CallEnded)).collect();
+        let mut byes = Vec::new();
+        for leg in std::mem::take(&mut self.legs).into_values() {
+            let began = Instant::now();
+            byes.extend(self.see_off(leg, Departure::CallEnded));
+            self.pace.after_work(began).await;
+        }
         if self.started {
             tracing::info!(%group, "call ended");
             self.services.metrics.calls.dec();

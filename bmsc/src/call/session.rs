@@ -44,7 +44,7 @@ pub(super) struct Session {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Question {
+pub(super) enum Question {
     Update,
     /// An UPDATE with an offer that has a new group key.
     Rekey,
@@ -69,7 +69,7 @@ impl Session {
     }
 
     /// Why the session has to end now, if it has to.
-    fn lapse(&mut self, kept_alive: Option<Instant>, now: Instant) -> Option<Departure> {
+    pub(super) fn lapse(&mut self, kept_alive: Option<Instant>, now: Instant) -> Option<Departure> {
         let peer = self.dialog.peer();
         self.disconnected_at = peer.is_closed().then(|| self.disconnected_at.unwrap_or(now));
         // UDP has no connection to lose, so there only an agent's keep-alives tell.
@@ -82,7 +82,7 @@ impl Session {
     }
 
     /// What we have to send now, if anything.
-    fn question(
+    pub(super) fn question(
         &self,
         urgency: Urgency,
         group_key: Option<MasterKey>,
@@ -307,28 +307,7 @@ impl CallTask {
         }
     }
 
-    /// Ends the sessions that have lapsed, and sends the refreshes and the news that are due.
-    pub(super) fn review_sessions(&mut self, now: Instant) {
-        let group_key = self.sockets.keys.as_ref().map(|keys| keys.latest());
-        if let Some(keys) = &mut self.sockets.keys {
-            keys.review_changeover(
-                || self.legs.values().all(|leg| leg.session.group_key == group_key),
-                now,
-            );
-        }
-        let (mut lapsed, mut questions) = (Vec::new(), Vec::new());
-        for (&id, leg) in &mut self.legs {
-            match leg.session.lapse(self.sockets.addresses.kept_alive(id), now) {
-                Some(reason) => lapsed.push((leg.joiner.user.clone(), reason)),
-                None => questions
-                    .extend(leg.session.question(self.urgency, group_key, now).map(|q| (id, q))),
-            }
-        }
-        lapsed.into_iter().for_each(|(user, reason)| self.remove(&user, reason, now));
-        questions.into_iter().for_each(|(id, question)| self.ask(id, question));
-    }
-
-    fn ask(&mut self, id: LegId, question: Question) {
+    pub(super) fn ask(&mut self, id: LegId, question: Question) {
         let Some(leg) = self.legs.get(&id) else { return };
         let (user, call_id) = (leg.joiner.user.clone(), leg.call_id().to_owned());
         let (peer, told) = (leg.session.dialog.peer().clone(), leg.session.told);

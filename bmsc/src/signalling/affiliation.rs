@@ -137,10 +137,12 @@ impl Signalling {
 
     pub(super) fn on_subscribe(&mut self, user: &UserId, incoming: Incoming) {
         let time = granted_time(&incoming.request);
+        let expires = Instant::now() + time;
         match self.take_subscription(user, &incoming) {
             Ok(subscription) => {
-                subscription.expires = Instant::now() + time;
+                subscription.expires = expires;
                 incoming.respond(subscription.dialog.response(200).with("Expires", time.as_secs()));
+                self.note_expiry(expires);
             }
             Err(refusal) => return self.services.refuse(incoming, refusal),
         }

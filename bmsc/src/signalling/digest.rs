@@ -131,9 +131,13 @@ impl Verifier {
         }
     }
 
-    /// Drops the records that have run out, and the nonces of users who are gone.
-    pub(super) fn tidy(&mut self, exists: impl Fn(&UserId) -> bool, now: Instant) {
+    /// Drops the records that have run out.
+    pub(super) fn tidy(&mut self, now: Instant) {
         self.failures.retain(|_, forgotten| now < *forgotten);
+    }
+
+    /// Drops the nonces of users who have left the directory.
+    pub(super) fn keep_users(&mut self, exists: impl Fn(&UserId) -> bool) {
         self.nonces.retain(|user, _| exists(user));
     }
 

@@ -106,7 +106,7 @@ impl Signalling {
             tracing::warn!(group = %id, "cannot start a call: {error}");
             Refusal::NoMediaPorts
         })?;
-        self.call_tasks.spawn(task);
+        self.call_tasks.spawn_on(task, &self.services.media_threads);
         self.calls.insert(id.clone(), call.clone());
         Ok(call)
     }

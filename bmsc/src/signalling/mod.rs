@@ -68,6 +68,8 @@ pub(crate) struct Signalling {
     directory: Directory,
     verifier: Verifier,
     registrations: HashMap<UserId, Registration>,
+    /// No registration or subscription ends before this.
+    first_expiry: Option<Instant>,
     calls: BTreeMap<GroupId, CallHandle>,
     /// With those that have left the directory, until their subchannels are back.
     bearers: BTreeMap<Tmgi, BearerHandle>,
@@ -85,6 +87,7 @@ impl Signalling {
             services,
             directory: Directory::default(),
             registrations: HashMap::new(),
+            first_expiry: None,
             calls: BTreeMap::new(),
             bearers: BTreeMap::new(),
             announcement: Announcement::default(),
@@ -208,6 +211,7 @@ impl Signalling {
 
     fn follow(&mut self, directory: Directory) {
         let old = std::mem::replace(&mut self.directory, directory);
+        self.verifier.keep_users(|user| self.directory.users.contains_key(user));
         let users: Vec<_> = self.registrations.keys().cloned().collect();
         for user in users {
             // Whoever logged in with a password that has been changed must log in again.
@@ -236,7 +240,7 @@ impl Signalling {
         for (&tmgi, bearer) in &self.directory.bearers {
             self.bearers.entry(tmgi).or_insert_with(|| {
                 let (handle, task) = bearer::open(self.services.clone(), bearer.clone());
-                self.bearer_tasks.spawn(task);
+                self.bearer_tasks.spawn_on(task, &self.services.media_threads);
                 handle
             });
         }

@@ -109,6 +109,7 @@ impl Signalling {
             subscription.dialog.set_peer(peer.clone());
         }
         incoming.respond(new.confirmation());
+        self.note_expiry(new.expires);
         self.registrations.insert(user.clone(), new);
         self.services.metrics.registrations.set(self.registrations.len() as i64);
         if is_new {
@@ -163,9 +164,17 @@ impl Signalling {
         self.services.publish(Event::Unregistered { user: user.clone(), reason });
     }
 
+    pub(super) fn note_expiry(&mut self, at: Instant) {
+        self.first_expiry = Some(self.first_expiry.map_or(at, |first| first.min(at)));
+    }
+
+    /// Looks through the registrations only when one may have ended.
     pub(super) fn expire(&mut self) {
         let now = Instant::now();
-        self.verifier.tidy(|user| self.directory.users.contains_key(user), now);
+        self.verifier.tidy(now);
+        if self.first_expiry.is_none_or(|first| now < first) {
+            return;
+        }
         let (mut registered, mut subscribed) = (Vec::new(), Vec::new());
         for (user, registration) in &self.registrations {
             if registration.expires <= now {
@@ -176,5 +185,9 @@ impl Signalling {
         }
         registered.iter().for_each(|user| self.log_off(user, Departure::Expired));
         subscribed.iter().for_each(|user| self.end_subscription(user, "timeout"));
+        let ends = |r: &Registration| {
+            r.subscription.as_ref().map_or(r.expires, |s| s.expires.min(r.expires))
+        };
+        self.first_expiry = self.registrations.values().map(ends).min();
     }
 }

@@ -23,7 +23,8 @@ use crate::directory::User;
 use crate::usage::{Filter, Record, id_at};
 
 pub(super) const FILE: &str = "store.redb";
-const CACHE_BYTES: usize = 16 << 20;
+/// Usage records fill any cache in time, so it is small, and the kernel's does the rest.
+const CACHE_BYTES: usize = 4 << 20;
 /// The most records removed in one transaction, so that the API's writes get their turn.
 const PRUNE_BATCH: usize = 10_000;
 

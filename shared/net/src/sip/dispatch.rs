@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use bytes::Bytes;
 use futures_util::FutureExt;
 use sipx_sip::{self as sipx, TransactionKey};
+use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
 use tokio_util::sync::CancellationToken;
 
@@ -26,6 +27,8 @@ pub(super) fn ack_key(request: &Request) -> AckKey {
 #[derive(Debug)]
 pub(super) struct Core {
     pub(super) config: Config,
+    /// The one that the endpoint was bound in. Its tasks and timers are there, whoever calls it.
+    pub(super) runtime: Handle,
     pub(super) shutdown: CancellationToken,
     /// Each task holds a receiver, so this closes when the last has ended.
     pub(super) tasks: watch::Sender<()>,
@@ -42,6 +45,7 @@ pub(super) struct Core {
 impl Core {
     pub(super) fn new(config: Config, requests: mpsc::Sender<Incoming>) -> Self {
         Self {
+            runtime: Handle::current(),
             shutdown: CancellationToken::new(),
             tasks: watch::Sender::new(()),
             clients: Mutex::default(),
@@ -65,7 +69,7 @@ impl Core {
         let running = self.tasks.subscribe();
         // Boxed, because an async block would hold room for the task twice.
         let task = Box::pin(task);
-        tokio::spawn(async move {
+        self.runtime.spawn(async move {
             task.await;
             drop(running);
         });
@@ -73,6 +77,7 @@ impl Core {
 
     /// As `spawn`, but runs the task here as far as it goes, which keeps messages in their order.
     pub(super) fn start(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let _inside = self.runtime.enter();
         let mut task = Box::pin(task);
         if tokio::task::unconstrained(task.as_mut()).now_or_never().is_none() {
             self.spawn(task);

@@ -1,5 +1,6 @@
 //! The handle on a set of SIP listeners and connections.
 
+use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -78,7 +79,7 @@ impl Drop for Handle {
 }
 
 impl Endpoint {
-    /// Opens the listeners. Call it inside a tokio runtime.
+    /// Opens the listeners. Call it inside the tokio runtime that is to run its tasks.
     pub fn bind(config: Config) -> Result<(Self, Requests), Error> {
         let (sender, requests) = mpsc::channel(config.limits.max_pending.max(1));
         let core = Arc::new(Core::new(config, sender));
@@ -123,7 +124,7 @@ impl Endpoint {
     /// handshake, so it takes the first that has a route, IPv4 before IPv6.
     pub async fn connect(&self, target: &Target) -> Result<Peer, Error> {
         let core = &self.0.core;
-        let attempts = Box::pin(timeout(CONNECT_TIMEOUT, async {
+        let mut attempts = Box::pin(timeout(CONNECT_TIMEOUT, async {
             let resolved = tokio::net::lookup_host((target.host.as_str(), target.port)).await?;
             let family = core.config.local_ip.map(|ip| ip.is_ipv4());
             let mut addresses: Vec<_> =
@@ -146,6 +147,10 @@ impl Endpoint {
             }
             Err(first_error.unwrap_or_else(|| io::Error::other("no address in our IP family")))
         }));
+        let attempts = poll_fn(|cx| {
+            let _inside = core.runtime.enter();
+            attempts.as_mut().poll(cx)
+        });
         let result = core.shutdown.run_until_cancelled(attempts).await.ok_or(Error::Closed)?;
         result
             .unwrap_or_else(|_| Err(ErrorKind::TimedOut.into()))

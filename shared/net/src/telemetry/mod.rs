@@ -1,6 +1,7 @@
 //! How a program meets its operator: logs, signals, limits and counts of dropped packets.
 
 mod drops;
+mod process;
 
 use std::io::{self, IsTerminal};
 
@@ -10,6 +11,8 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::EnvFilter;
 
 pub use self::drops::{Drops, Port, Reason};
+pub(crate) use self::process::process_metrics;
+pub use self::process::{process_cpu_time, thread_cpu_time};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum LogFormat {
