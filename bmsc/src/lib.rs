@@ -6,6 +6,7 @@
 mod api;
 mod bearer;
 mod call;
+mod capacity;
 mod catalogue;
 pub mod cli;
 pub mod config;

@@ -96,6 +96,8 @@ pub(crate) struct Metrics {
     pub(crate) drops: Drops,
     pub(crate) calls: Gauge,
     pub(crate) registrations: Gauge,
+    pub(crate) load: Gauge<f64, AtomicU64>,
+    pub(crate) capacity_refusals: Counter,
     pub(crate) store_errors: Counter,
     pub(crate) usage_lost: Counter,
     pub(crate) voice_forwarding: Histogram,
@@ -139,7 +141,10 @@ impl Metrics {
             ["repair", "replay"].map(|kind| resent.get_or_create_owned(&[("kind", kind)]));
         let help = "CPU time spent on a sample of the voice packets";
         let voice_cpu = registered(&mut registry, "voice_cpu_seconds", help, Counter::default());
-        let [voice_cpu_packets, store_errors, usage_lost] = [
+        let help = "Share of the last two seconds in which the media threads were busy";
+        let load = registered(&mut registry, "load", help, Gauge::default());
+        let [capacity_refusals, voice_cpu_packets, store_errors, usage_lost] = [
+            ("capacity_refusals", "INVITEs refused because the server was past its capacity"),
             ("voice_cpu_packets", "Voice packets in that sample"),
             ("store_errors", "Reads and writes that the store has failed"),
             ("usage_records_lost", "Usage records dropped while the store was failing"),
@@ -179,6 +184,8 @@ impl Metrics {
             drops,
             calls,
             registrations,
+            load,
+            capacity_refusals,
             store_errors,
             usage_lost,
             voice_forwarding,

@@ -1,13 +1,21 @@
 //! Every way of saying no to a SIP request, with its status and Warning code (TS 24.379 4.4).
 
+use std::ops::Range;
+
 use mcptt_net::sip::Response;
 use mcptt_proto::Domain;
 use mcptt_proto::body::BodyError;
+
+use crate::capacity::Full;
+use crate::services::random;
 
 pub(crate) const ALLOW: &str =
     "INVITE, ACK, BYE, CANCEL, OPTIONS, REGISTER, UPDATE, MESSAGE, PUBLISH, SUBSCRIBE";
 pub(crate) const ACCEPT: &str = "application/sdp, multipart/mixed, application/pidf+xml, \
     application/vnd.3gpp.mcptt-info+xml, application/vnd.3gpp.mcptt-mbms-usage-info+xml";
+
+/// Retry-After is picked from these seconds, so that a refused crowd does not return as one.
+const RETRY_AFTER: Range<u64> = 2..7;
 
 #[derive(Debug)]
 pub(crate) enum Refusal {
@@ -28,6 +36,7 @@ pub(crate) enum Refusal {
     CallIsFull,
     NobodyAnswers,
     NoMediaPorts,
+    PastCapacity(Full),
     NoOffer,
     WrongPacking,
     UnannouncedBearer,
@@ -90,6 +99,10 @@ impl Refusal {
             }
             Self::NobodyAnswers => warn(480, 100, "no other affiliated member answers"),
             Self::NoMediaPorts => warn(503, 100, "no media ports are free").with("Retry-After", 5),
+            Self::PastCapacity(full) => {
+                let wait = RETRY_AFTER.start + random() % (RETRY_AFTER.end - RETRY_AFTER.start);
+                warn(503, 100, &full.to_string()).with("Retry-After", wait)
+            }
             Self::NoOffer => warn(488, 100, "the INVITE has no SDP offer"),
             Self::WrongPacking => warn(488, 100, "no AMR-WB format has the group's octet-align"),
             Self::UnannouncedBearer => warn(403, 100, "that TMGI has not been announced"),

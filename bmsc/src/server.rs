@@ -17,6 +17,7 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use crate::api::{Api, Tokens};
+use crate::capacity::{Room, watch_load};
 use crate::catalogue::{Catalogue, SharedCatalogue};
 use crate::config::HttpTls;
 use crate::media_threads::MediaThreads;
@@ -57,8 +58,8 @@ pub struct Server {
     http: SocketAddr,
     stop_http: oneshot::Sender<()>,
     tasks: JoinSet<()>,
-    /// Apart from the others, since it never ends by itself.
-    saving: JoinSet<()>,
+    /// Apart from the others, since they never end by themselves.
+    chores: JoinSet<()>,
     media_threads: MediaThreads,
 }
 
@@ -87,6 +88,7 @@ impl Server {
         let services = Arc::new(Services {
             media_bind: media_bind(&config),
             media_threads: media_threads.handle.clone(),
+            room: Room::new(config.capacity),
             domain: config.domain.clone(),
             security: config.security,
             sip: config.sip.clone(),
@@ -112,8 +114,9 @@ impl Server {
         let scheme = if https.is_some() { "https" } else { "http" };
         tracing::info!("listening for HTTP on {scheme}://{http}");
 
-        let (mut tasks, mut saving) = (JoinSet::new(), JoinSet::new());
-        saving.spawn(services.ledger.clone().keep_saving());
+        let (mut tasks, mut chores) = (JoinSet::new(), JoinSet::new());
+        chores.spawn(watch_load(services.clone()));
+        chores.spawn(services.ledger.clone().keep_saving());
         tasks.spawn(Signalling::new(services.clone(), directory).run(requests, notices));
         let (stop_http, stopped) = oneshot::channel();
         let stopped = async { _ = stopped.await };
@@ -123,7 +126,7 @@ impl Server {
             Some(identity) => tasks.spawn(http::serve_tls(listener, identity, router, stopped)),
             None => tasks.spawn(http::serve(listener, router, stopped)),
         };
-        Ok(Self { services, catalogue, http, stop_http, tasks, saving, media_threads })
+        Ok(Self { services, catalogue, http, stop_http, tasks, chores, media_threads })
     }
 
     pub fn http_addr(&self) -> SocketAddr {
@@ -148,7 +151,7 @@ impl Server {
         _ = timeout(GOODBYE_TIME, async { while self.tasks.join_next().await.is_some() {} }).await;
         self.tasks.shutdown().await;
         self.media_threads.stop().await;
-        self.saving.shutdown().await;
+        self.chores.shutdown().await;
         let ledger = self.services.ledger.clone();
         if let Err(error) = blocking(move || ledger.save()).await {
             tracing::error!("the last usage records are lost: {error}");

@@ -12,6 +12,7 @@ use mcptt_proto::srtp::MasterKey;
 use tokio::runtime::Handle;
 use tokio::sync::{broadcast, mpsc};
 
+use crate::capacity::Room;
 use crate::config::{Media, Sip};
 use crate::directory::hex;
 use crate::events::Event;
@@ -30,6 +31,7 @@ pub(crate) struct Services {
     pub(crate) media_bind: IpAddr,
     /// Where calls and bearers run.
     pub(crate) media_threads: Handle,
+    pub(crate) room: Room,
     pub(crate) endpoint: Endpoint,
     pub(crate) metrics: Metrics,
     pub(crate) ledger: Arc<Ledger>,
@@ -55,6 +57,9 @@ impl Services {
     pub(crate) fn refuse(&self, incoming: Incoming, refusal: Refusal) {
         let (peer, method) = (&incoming.peer, incoming.request.method());
         tracing::debug!(%peer, %method, ?refusal, "refused");
+        if matches!(refusal, Refusal::PastCapacity(_)) {
+            self.metrics.capacity_refusals.inc();
+        }
         incoming.respond(refusal.response(&self.domain));
     }
 }

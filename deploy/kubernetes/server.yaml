@@ -13,6 +13,8 @@ metadata:
   name: bmsc
 spec:
   clusterIP: None
+  # A server past its capacity is not ready, and its API and metrics are then needed most.
+  publishNotReadyAddresses: true
   selector: {app.kubernetes.io/name: bmsc}
   ports:
     - {name: https, port: 8080}

@@ -15,6 +15,19 @@ tests:
             exp_annotations: {summary: a cannot use its store. Calls go on. Check the disk.}
       - {eval_time: 15m, alertname: BmscStoreFailing, exp_alerts: []}
 
+  - name: one refusal for capacity alerts at once
+    interval: 1m
+    input_series:
+      - {series: 'bmsc_capacity_refusals_total{instance="a"}', values: 0x4 1x15}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: BmscPastCapacity, exp_alerts: []}
+      - eval_time: 5m
+        alertname: BmscPastCapacity
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations:
+              summary: a refuses calls that are not urgent. Give it more CPU, or raise its capacity.
+
   - name: fallbacks are weighed against the number of participants
     interval: 1m
     input_series:

@@ -52,6 +52,19 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} takes longer to forward a frame than the frame lasts. Give it more CPU."
 
+      - alert: BmscPastCapacity
+        expr: increase(bmsc_capacity_refusals_total[5m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} refuses calls that are not urgent. Give it more CPU, or raise its capacity."
+
+      - alert: BmscLoadHigh
+        expr: avg_over_time(bmsc_load[5m]) > 0.6
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is nearing its capacity. Give it more CPU, or put more listeners on MBMS."
+
       - alert: BmscRefusingSip
         expr: rate(bmsc_sip_overloaded_total[5m]) + rate(bmsc_sip_refused_connections_total[5m]) > 0
         for: 10m

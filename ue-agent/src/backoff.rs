@@ -6,6 +6,8 @@ const FIRST: Duration = Duration::from_millis(100);
 const LONGEST: Duration = Duration::from_millis(1500);
 /// A refusal lasts until an operator changes something.
 const AFTER_REFUSAL: Duration = Duration::from_secs(5);
+/// The most of a Retry-After that is obeyed, so that one wrong header cannot keep a user out for long.
+const LONGEST_ASKED: Duration = Duration::from_secs(30);
 
 #[derive(Debug, Default)]
 pub(crate) struct Backoff {
@@ -25,6 +27,11 @@ impl Backoff {
             None | Some(408 | 480 | 487 | 491 | 500..600) => self.next(),
             Some(_) => jittered(AFTER_REFUSAL),
         }
+    }
+
+    /// The wait after a refusal with this Retry-After. Whole seconds would bring a crowd back in waves.
+    pub(crate) fn as_asked(&mut self, retry_after: Duration) -> Duration {
+        retry_after.min(LONGEST_ASKED) + self.next()
     }
 }
 

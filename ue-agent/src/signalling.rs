@@ -19,12 +19,13 @@ pub(crate) const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, UPDATE, MESSAGE, OPTIO
 pub(crate) struct Failure {
     /// `None` when no response came.
     pub(crate) status: Option<u16>,
+    pub(crate) retry_after: Option<Duration>,
     text: String,
 }
 
 impl Failure {
     pub(crate) fn local(cause: impl ToString) -> Self {
-        Self { status: None, text: cause.to_string() }
+        Self { status: None, retry_after: None, text: cause.to_string() }
     }
 
     pub(crate) fn refusal(response: &Response) -> Self {
@@ -32,13 +33,17 @@ impl Failure {
         if status == 401 {
             return Self {
                 status: Some(status),
+                retry_after: None,
                 text: "the server wants a password: set `password`, and `security: secure`"
                     .to_owned(),
             };
         }
         let why = response.warning().map(|w| format!(" ({} {})", w.code, w.text));
         let text = format!("refused with {status} {reason}{}", why.unwrap_or_default());
-        Self { status: Some(status), text: text.replace(char::is_control, " ") }
+        // A comment or parameters may follow the seconds (RFC 3261 20.33).
+        let seconds = response.header("Retry-After").and_then(|v| v.split([' ', '(', ';']).next());
+        let retry_after = seconds.and_then(|text| text.parse().ok()).map(Duration::from_secs);
+        Self { status: Some(status), retry_after, text: text.replace(char::is_control, " ") }
     }
 }
 

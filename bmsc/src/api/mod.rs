@@ -106,6 +106,8 @@ async fn health() -> Json<Health> {
 /// Whether new calls are taken
 #[utoipa::path(get, path = "/readyz", responses((status = 200, description = "They are", body = Health)))]
 async fn ready(State(api): Shared) -> Result<Json<Health>, Problem> {
+    let full = |why| Problem::new(StatusCode::SERVICE_UNAVAILABLE, format!("{why}"));
+    api.services.room.places().map_err(full)?;
     api.ask(Notice::Calls).await.map(|_| Json(Health { status: "ready" }))
 }
 

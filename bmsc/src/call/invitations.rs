@@ -15,11 +15,14 @@ use super::negotiation::group_key_in;
 use super::session::Session;
 use super::{CallTask, Invitee, Join, Outcome};
 use crate::bearer::BearerHandle;
+use crate::capacity::Full;
 use crate::refusal::{ALLOW, Refusal};
 use crate::services::random;
 
 /// How long a member has to answer.
 const RING_TIME: Duration = Duration::from_secs(30);
+/// The most invitations that were put off and go out in one step of the review.
+const RESUMED_AT_ONCE: usize = 32;
 
 /// The INVITE of a caller who is still alone.
 #[derive(Debug)]
@@ -60,6 +63,14 @@ pub(super) struct Invitation {
 impl CallTask {
     pub(super) fn on_join(&mut self, join: Join, invitees: Vec<Invitee>, now: Instant) {
         let repeats = self.origination.as_ref().is_some_and(|first| first.join.user == join.user);
+        // The INVITE that starts a prearranged call has been let in, and its invitees with it.
+        let has_place = repeats || !invitees.is_empty() || self.leg_of.contains_key(&join.user);
+        if !has_place
+            && join.proposal.urgency() == Urgency::Normal
+            && let Err(full) = self.places()
+        {
+            return self.services.refuse(join.incoming, Refusal::PastCapacity(full));
+        }
         if invitees.is_empty() && !repeats {
             self.admit(join, now);
             return self.admit_originator(now);
@@ -75,6 +86,32 @@ impl CallTask {
         let watch = self.watch(join.incoming.cancelled().map(|()| Outcome::Withdrawn));
         self.origination = Some(Origination { join, _watch: watch });
         self.first_invitees = invitees;
+    }
+
+    /// How many more the server's capacity lets into this call.
+    fn places(&self) -> Result<usize, Full> {
+        match self.urgency {
+            Urgency::Emergency => Ok(usize::MAX),
+            _ => self.services.room.places(),
+        }
+    }
+
+    /// Invites a member to the running call, as soon as the server has room.
+    pub(super) fn invite_late(&mut self, invitee: Invitee) {
+        if self.places().is_ok() || self.invitations.contains_key(&invitee.user) {
+            self.postponed.remove(&invitee.user);
+            self.invite(invitee);
+        } else if !self.leg_of.contains_key(&invitee.user) {
+            self.postponed.insert(invitee.user.clone(), invitee);
+        }
+    }
+
+    pub(super) fn invite_postponed(&mut self) {
+        let places = self.places().unwrap_or(0).saturating_sub(self.invitations.len());
+        for _ in 0..places.min(RESUMED_AT_ONCE) {
+            let Some((_, invitee)) = self.postponed.pop_first() else { return };
+            self.invite(invitee);
+        }
     }
 
     fn admit_originator(&mut self, now: Instant) {
@@ -95,7 +132,10 @@ impl CallTask {
     ) -> Option<&mut Vec<BearerHandle>> {
         match &mut self.origination {
             Some(waiting) if waiting.join.user == *user => Some(&mut waiting.join.coverage),
-            _ => Some(&mut self.invitations.get_mut(user)?.invitee.coverage),
+            _ => {
+                let invited = self.invitations.get_mut(user).map(|sent| &mut sent.invitee);
+                Some(&mut invited.or(self.postponed.get_mut(user))?.coverage)
+            }
         }
     }
 

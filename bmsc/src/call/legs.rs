@@ -98,6 +98,7 @@ impl CallTask {
         let Join { user, incoming, proposal, coverage } = join;
         let (urgency, requested) = (proposal.urgency(), floor_params(&leg.theirs).implicit_request);
         self.invitations.remove(&user);
+        self.postponed.remove(&user);
         self.claim_session(&user, leg.call_id());
         let id = self.seat(leg, coverage, urgency, requested, now);
         if self.call.urgency() > self.urgency {
@@ -143,6 +144,7 @@ impl CallTask {
             self.services.metrics.calls.inc();
             self.services.publish(Event::CallStarted { group: group.clone() });
         }
+        self.services.room.enter();
         self.remove(&user, Departure::Replaced, now);
         let id = self.sockets.addresses.add(leg.terms.as_ref().map(|terms| terms.token));
         self.sockets.addresses.declare(id, &leg.theirs, leg.session.dialog.peer().remote().ip());
@@ -168,6 +170,7 @@ impl CallTask {
     /// Takes a user out of the call, or off its way in.
     pub(super) fn dismiss(&mut self, user: &UserId, reason: Departure, now: Instant) {
         self.invitations.remove(user);
+        self.postponed.remove(user);
         if let Some(waiting) = self.origination.take_if(|waiting| waiting.join.user == *user) {
             self.services.refuse(waiting.join.incoming, Refusal::NotAffiliated);
         }
@@ -191,6 +194,7 @@ impl CallTask {
         let (group, session) = (self.handle.group.clone(), leg.call_id().to_owned());
         let user = leg.joiner.user;
         tracing::info!(%group, %user, ?reason, "left");
+        self.services.room.leave();
         self.services.metrics.on(leg.channel).participants.dec();
         self.services.publish(Event::Left { group, user, session, reason });
         (!matches!(reason, Departure::HungUp | Departure::Forgotten)).then(|| {

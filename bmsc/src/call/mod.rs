@@ -108,6 +108,8 @@ struct CallTask {
     /// Those whom its INVITE has just named, and who have not been sent theirs yet.
     first_invitees: Vec<Invitee>,
     invitations: HashMap<UserId, Invitation>,
+    /// Those who came while the server was past its capacity.
+    postponed: BTreeMap<UserId, Invitee>,
     /// The urgency that participants are to know of, and who last changed it.
     urgency: Urgency,
     declared_by: Option<UserId>,
@@ -159,6 +161,7 @@ pub(crate) fn open(
         origination: None,
         first_invitees: Vec::new(),
         invitations: HashMap::new(),
+        postponed: BTreeMap::new(),
         urgency: Urgency::Normal,
         declared_by: None,
         outcomes: FuturesUnordered::new(),
@@ -261,6 +264,7 @@ impl CallTask {
 
     fn on_review_due(&mut self, now: Instant) {
         self.continue_review(now);
+        self.invite_postponed();
         match self.first_checkpoint.take_if(|due| *due <= now) {
             Some(_) => self.sockets.meter.checkpoint(now),
             None => self.sockets.meter.checkpoint_if_due(now),
@@ -302,7 +306,7 @@ impl CallTask {
         match command {
             _ if self.ending => command.decline(&self.services),
             Command::Join(join, invitees) => self.on_join(*join, invitees, now),
-            Command::Invite(invitee) => self.invite(*invitee),
+            Command::Invite(invitee) => self.invite_late(*invitee),
             Command::InDialog(user, request) => {
                 self.on_in_dialog(&user, request.0, &request.1, now)
             }

@@ -177,6 +177,9 @@ impl CallTask {
     }
 
     pub(super) fn on_registered(&mut self, user: &UserId, peer: Option<Peer>, is_new: bool) {
+        if let Some((invitee, peer)) = self.postponed.get_mut(user).zip(peer.as_ref()) {
+            invitee.peer = peer.clone();
+        }
         let Some(&id) = self.leg_of.get(user) else { return };
         if let Some(peer) = peer {
             self.follow_peer(id, &peer);

@@ -39,6 +39,7 @@ pub struct Config {
     pub http: Http,
     pub sip: Sip,
     pub media: Media,
+    pub capacity: Capacity,
     pub usage: Retention,
     pub users: Vec<UserEntry>,
     pub groups: Vec<GroupEntry>,
@@ -55,12 +56,29 @@ impl Default for Config {
             http: Http::default(),
             sip: Sip::default(),
             media: Media::default(),
+            capacity: Capacity::default(),
             usage: Retention::default(),
             users: Vec::new(),
             groups: Vec::new(),
             bearers: Vec::new(),
             cluster: None,
         }
+    }
+}
+
+/// Past either of these, only urgent calls are taken.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Capacity {
+    /// In all calls together.
+    pub max_participants: Option<usize>,
+    /// The share of their time for which the media threads may be busy.
+    pub max_load: f64,
+}
+
+impl Default for Capacity {
+    fn default() -> Self {
+        Self { max_participants: None, max_load: 0.8 }
     }
 }
 
@@ -179,6 +197,11 @@ impl Config {
         ] {
             ensure((1..=most).contains(&value), key, format_args!("from 1 to {most}"))?;
         }
+        let Capacity { max_participants, max_load } = self.capacity;
+        let advice = "at least 1; leave it out for no limit";
+        ensure(max_participants != Some(0), "capacity.max_participants", advice)?;
+        let advice = "above 0 and at most 1, such as 0.8; 1 is no limit";
+        ensure(max_load > 0.0 && max_load <= 1.0, "capacity.max_load", advice)?;
         let pairs = [("sip.quic", sip.quic, "udp", sip.udp), ("sip.tls", sip.tls, "tcp", sip.tcp)];
         for (key, address, other, taken) in pairs {
             let clash = address.is_some_and(|address| address.port() != 0) && address == taken;

@@ -52,11 +52,14 @@ impl Signalling {
             call.clone()
         } else {
             call::agree_format(offer, group.settings.voice, self.services.security)?;
-            let mut broadcaster = None;
-            if group.kind == CallKind::Prearranged {
-                if member.receive_only && proposal.urgency() == Urgency::Normal {
+            if proposal.urgency() == Urgency::Normal {
+                if group.kind == CallKind::Prearranged && member.receive_only {
                     return Err(Refusal::MayNotStart);
                 }
+                self.services.room.places().map_err(Refusal::PastCapacity)?;
+            }
+            let mut broadcaster = None;
+            if group.kind == CallKind::Prearranged {
                 let others = group.members.keys().filter(|other| *other != user);
                 invitees = others.filter_map(|other| self.invitee(other, id)).collect();
                 if invitees.is_empty() {

@@ -8,6 +8,7 @@ mod bad_packets;
 mod bearer_changes;
 mod bearer_signalling;
 mod buffering_and_revoke;
+mod capacity;
 mod chat_call;
 mod console;
 mod delivery_tables;

@@ -126,10 +126,15 @@ impl Group {
         }
     }
 
+    fn wished_urgency(&self) -> Urgency {
+        self.held.as_ref().map(|held| held.wish.urgency()).unwrap_or_default()
+    }
+
     fn attempt(&self, link: Link, ports: Ports) -> Attempt {
         let (context, prearranged) = (&self.context, self.setup.prearranged);
+        let urgency = self.wished_urgency();
+        // A chat INVITE outlives the press, so it asks for no floor.
         let wish = self.held.as_ref().filter(|_| prearranged).map(|held| held.wish);
-        let urgency = wish.map(|wish| wish.urgency()).unwrap_or_default();
         let implicit_request = wish.is_some_and(|wish| wish.press.is_some());
         let params = FloorParams { queueing: true, implicit_request, ..FloorParams::default() };
         let offer =
@@ -208,9 +213,19 @@ impl Group {
                 self.setup.prearranged = false;
                 self.setup.retry_at = Some(Instant::now() + self.setup.backoff.next());
             }
+            // An urgent press has come meanwhile, which a server past its capacity still takes.
+            (Err(Failure { status: Some(503), .. }), _)
+                if self.wished_urgency() > attempt.urgency => {}
+            // A user with no right to that urgency may still join in the ordinary way.
+            (Err(failure @ Failure { status: Some(403), .. }), _)
+                if !attempt.prearranged && attempt.urgency != Urgency::Normal =>
+            {
+                self.fail_press(&failure);
+            }
             (Err(failure), _) => {
                 self.on_setup_failure(&failure);
-                if may_be_unknown || warning == Some(NOT_AFFILIATED) {
+                let may_pass_soon = may_be_unknown || warning == Some(NOT_AFFILIATED);
+                if may_pass_soon && failure.retry_after.is_none() {
                     self.setup.retry_at = Some(Instant::now() + self.setup.backoff.next());
                 }
             }
@@ -245,7 +260,11 @@ impl Group {
                 .emit(AgentEvent::JoinFailed { group: self.id.clone(), reason: reason.clone() });
         }
         self.setup.reason = Some(reason);
-        self.setup.retry_at = Some(Instant::now() + self.setup.backoff.after(failure.status));
+        let wait = match failure.retry_after {
+            Some(asked) => self.setup.backoff.as_asked(asked),
+            None => self.setup.backoff.after(failure.status),
+        };
+        self.setup.retry_at = Some(Instant::now() + wait);
         self.fail_press(failure);
     }
 
