@@ -121,7 +121,7 @@ impl Server {
         let (stop_http, stopped) = oneshot::channel();
         let stopped = async { _ = stopped.await };
         let api = Api { services: services.clone(), catalogue: catalogue.clone(), certificate };
-        let router = api::router(api, tokens);
+        let router = api::router(api, tokens, http);
         match https {
             Some(identity) => tasks.spawn(http::serve_tls(listener, identity, router, stopped)),
             None => tasks.spawn(http::serve(listener, router, stopped)),

@@ -1,12 +1,11 @@
 //! Who may use the HTTP API: the holder of the token, and no page of another site.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::{ConnectInfo, Request, State};
-use axum::http::header::{HOST, SEC_WEBSOCKET_PROTOCOL};
-use axum::http::uri::Authority;
+use axum::http::header::SEC_WEBSOCKET_PROTOCOL;
 use axum::http::{HeaderMap, StatusCode};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
@@ -45,7 +44,7 @@ async fn admit(
     }
     match &gate.token {
         // Off loopback, probes and Prometheus come by name.
-        None if (is_api || gate.on_loopback) && is_called_by_name(headers) => {
+        None if (is_api || gate.on_loopback) && http::is_called_by_name(headers) => {
             forbidden("call this agent by its IP address or as localhost, or set http.token")
         }
         Some(token) if is_api => match is_right(headers, token) {
@@ -66,15 +65,5 @@ fn is_right(headers: &HeaderMap, token: &Secret) -> Option<bool> {
         let given = protocols.find_map(|protocol| protocol.trim().strip_prefix("token."))?;
         let hex: String = token.expose().bytes().map(|byte| format!("{byte:02x}")).collect();
         Some(Secret::new(given) == Secret::new(hex))
-    })
-}
-
-/// Another site can point its own name at our address, and its pages then pass for ours.
-fn is_called_by_name(headers: &HeaderMap) -> bool {
-    headers.get(HOST).is_some_and(|host| {
-        !Authority::try_from(host.as_bytes()).is_ok_and(|authority| {
-            let name = authority.host().trim_matches(['[', ']']);
-            name.eq_ignore_ascii_case("localhost") || name.parse::<IpAddr>().is_ok()
-        })
     })
 }

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use mcptt_net::http::syntax::IdOrUri;
 use mcptt_net::udp::Socket;
 use mcptt_proto::id::IdError;
 use mcptt_proto::terms::Urgency;
@@ -22,6 +23,7 @@ use crate::{AgentEvent, GroupStatus, Status};
 #[serde(default)]
 pub struct PressRequest {
     /// Without it, the first group.
+    #[schema(value_type = Option<IdOrUri>)]
     pub group: Option<String>,
     pub priority: Option<Priority>,
     pub emergency: bool,

@@ -4,8 +4,8 @@ use axum::extract::{Path, Query, Request, State};
 use axum::http::StatusCode;
 use axum::response::Response;
 use axum::{Json, Router};
+use mcptt_net::http::syntax::IdOrUri;
 use mcptt_net::http::{self, BodyLimit, Health, JsonBody, Problem, ProblemBody};
-use mcptt_proto::GroupId;
 use serde::Serialize;
 use utoipa::ToSchema;
 use utoipa::openapi::{Info, OpenApiBuilder};
@@ -42,7 +42,7 @@ pub(crate) fn router(agent: Handle) -> Router {
         403,
         "Another site's page has asked, or the server refused",
     );
-    http::with_description(router, description).merge(crate::page::routes()).with_state(agent)
+    http::with_description(router, description, &[]).merge(crate::page::routes()).with_state(agent)
 }
 
 impl From<ControlError> for Problem {
@@ -143,7 +143,7 @@ async fn talk(
 }
 
 /// Join a group
-#[utoipa::path(put, path = "/v1/groups/{id}", params(("id" = GroupId, Path)), responses(
+#[utoipa::path(put, path = "/v1/groups/{id}", params(("id" = IdOrUri, Path)), responses(
     (status = 200, description = "Its status", body = GroupStatus),
     (status = 409, description = "The agent is in too many groups", body = ProblemBody, content_type = "application/problem+json"),
 ))]
@@ -155,7 +155,7 @@ async fn join(
 }
 
 /// Leave a group
-#[utoipa::path(delete, path = "/v1/groups/{id}", params(("id" = GroupId, Path)), responses(
+#[utoipa::path(delete, path = "/v1/groups/{id}", params(("id" = IdOrUri, Path)), responses(
     (status = 204, description = "Left"),
     (status = 409, description = "The group is overloaded", body = ProblemBody, content_type = "application/problem+json"),
 ))]
@@ -165,7 +165,7 @@ async fn leave(State(agent): State<Handle>, Path(id): Path<String>) -> Result<St
 }
 
 /// Cancel a call's emergency
-#[utoipa::path(delete, path = "/v1/groups/{id}/emergency", params(("id" = GroupId, Path)), responses(
+#[utoipa::path(delete, path = "/v1/groups/{id}/emergency", params(("id" = IdOrUri, Path)), responses(
     (status = 204, description = "Cancelled"),
     (status = 409, description = "There is no call", body = ProblemBody, content_type = "application/problem+json"),
 ))]

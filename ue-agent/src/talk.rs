@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use mcptt_net::http::syntax::IdOrUri;
 use mcptt_proto::terms::{Packing, VoiceFormat};
 use mcptt_proto::ue::{Event, PressAnswer};
 use mcptt_proto::wire::rtp::{FRAME_TICKS, Rtp};
@@ -29,6 +30,7 @@ const FRAMES_AHEAD: usize = 50;
 #[serde(default, deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct TalkRequest {
+    #[param(value_type = Option<IdOrUri>)]
     pub group: Option<String>,
     pub priority: Option<Priority>,
 }

@@ -50,12 +50,17 @@ impl Tokens {
 #[derive(Debug)]
 pub(super) struct Gate {
     tokens: Option<Tokens>,
+    on_loopback: bool,
     guesses: Guesses,
 }
 
 impl Gate {
-    pub(super) fn new(tokens: Option<Tokens>) -> Self {
-        Self { tokens, guesses: Guesses::default() }
+    pub(super) fn new(tokens: Option<Tokens>, listen: SocketAddr) -> Self {
+        Self {
+            tokens,
+            on_loopback: listen.ip().to_canonical().is_loopback(),
+            guesses: Guesses::default(),
+        }
     }
 }
 
@@ -73,6 +78,16 @@ pub(super) async fn admit(
         // With no token to stop it, any page in the operator's browser could cut a talker off.
         (None, _) if is_from_another_site(request.headers()) => {
             return forbidden("requests from the pages of other sites are refused");
+        }
+        // DNS rebinding. Scripts may use any name, and off loopback so may the console.
+        (None, _)
+            if gate.on_loopback
+                && http::is_from_a_browser(request.headers())
+                && http::is_called_by_name(request.headers()) =>
+        {
+            return forbidden(
+                "in a browser, call bmsc by its IP address or as localhost, or set http.token",
+            );
         }
         (None, _) => Access::Admin,
         (Some(_), None) => {

@@ -8,6 +8,7 @@ use axum::http::StatusCode;
 use futures_util::future::join_all;
 use mcptt_net::config::Document;
 use mcptt_net::http::Problem;
+use mcptt_net::http::syntax::AfterTmgi;
 use mcptt_proto::Tmgi;
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -53,7 +54,10 @@ fn tmgi(name: &str) -> Result<Tmgi, Problem> {
 }
 
 /// List the bearers
-#[utoipa::path(get, path = "/v1/bearers", params(Paging), responses(
+#[utoipa::path(get, path = "/v1/bearers", params(
+    Paging,
+    ("after" = inline(Option<AfterTmgi>), Query, description = "The `next` of the page before"),
+), responses(
     (status = 200, description = "A page, in the order of TMGIs", body = Page<BearerView>),
 ))]
 async fn list_bearers(

@@ -5,7 +5,7 @@ use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use futures_util::{StreamExt, future, stream};
 use mcptt_net::http::Problem;
-use mcptt_proto::GroupId;
+use mcptt_net::http::syntax::{AfterId, IdOrUri};
 use utoipa_axum::routes;
 
 use super::paging::{Page, Paging};
@@ -18,7 +18,10 @@ pub(super) fn routes() -> Routes {
 }
 
 /// List the running calls
-#[utoipa::path(get, path = "/v1/calls", params(Paging), responses(
+#[utoipa::path(get, path = "/v1/calls", params(
+    Paging,
+    ("after" = inline(Option<AfterId>), Query, description = "The `next` of the page before"),
+), responses(
     (status = 200, description = "A page, in the order of groups", body = Page<CallView>),
 ))]
 async fn list_calls(
@@ -43,7 +46,7 @@ async fn find(api: &Api, name: &str) -> Result<CallHandle, Problem> {
 }
 
 /// Show a group's call
-#[utoipa::path(get, path = "/v1/calls/{group}", params(("group" = GroupId, Path)), responses(
+#[utoipa::path(get, path = "/v1/calls/{group}", params(("group" = IdOrUri, Path)), responses(
     (status = 200, description = "The call", body = CallView),
 ))]
 async fn get_call(
@@ -54,7 +57,7 @@ async fn get_call(
 }
 
 /// Cut a call's talkers off
-#[utoipa::path(post, path = "/v1/calls/{group}/revoke", params(("group" = GroupId, Path)), responses(
+#[utoipa::path(post, path = "/v1/calls/{group}/revoke", params(("group" = IdOrUri, Path)), responses(
     (status = 200, description = "The call", body = CallView),
 ))]
 async fn revoke(State(api): Shared, Path(group): Path<String>) -> Result<Json<CallView>, Problem> {

@@ -13,7 +13,7 @@ use crate::catalogue::{ChangeError, Entry, Source};
 use crate::store::StoreError;
 
 /// Keys that a GET adds to an entry, and that a PUT therefore passes over.
-const SHOWN_ONLY: [&str; 3] = ["source", "has_password", "state"];
+pub(super) const SHOWN_ONLY: [&str; 3] = ["source", "has_password", "state"];
 
 impl From<StoreError> for Problem {
     fn from(error: StoreError) -> Self {
@@ -39,7 +39,7 @@ impl From<ChangeError> for Problem {
 pub(super) fn changing(mut routes: Routes) -> Routes {
     for (status, meaning) in [
         (409, "The entry belongs to the configuration file"),
-        (422, "A key or value is wrong"),
+        (422, "A key or value is wrong, or does not fit the path, another value or another entry"),
         (507, "The disk is full, and nothing was changed"),
     ] {
         mcptt_net::http::add_problem(routes.get_openapi_mut(), status, meaning);

@@ -7,7 +7,8 @@ use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use mcptt_net::config::Document;
 use mcptt_net::http::Problem;
-use mcptt_proto::{GroupId, UserId};
+use mcptt_net::http::syntax::{AfterId, IdOrUri};
+use mcptt_proto::GroupId;
 use serde::Serialize;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
@@ -44,7 +45,10 @@ fn group_id(api: &Api, name: &str) -> Result<GroupId, Problem> {
 }
 
 /// List the groups
-#[utoipa::path(get, path = "/v1/groups", params(Paging), responses(
+#[utoipa::path(get, path = "/v1/groups", params(
+    Paging,
+    ("after" = inline(Option<AfterId>), Query, description = "The `next` of the page before"),
+), responses(
     (status = 200, description = "A page, in the order of IDs", body = Page<GroupView>),
 ))]
 async fn list_groups(
@@ -57,7 +61,7 @@ async fn list_groups(
 }
 
 /// Show a group
-#[utoipa::path(get, path = "/v1/groups/{id}", params(("id" = GroupId, Path)), responses(
+#[utoipa::path(get, path = "/v1/groups/{id}", params(("id" = IdOrUri, Path)), responses(
     (status = 200, description = "The group", body = GroupView),
 ))]
 async fn get_group(State(api): Shared, Path(name): Path<String>) -> Answer {
@@ -65,7 +69,7 @@ async fn get_group(State(api): Shared, Path(name): Path<String>) -> Answer {
 }
 
 /// Make or replace a group
-#[utoipa::path(put, path = "/v1/groups/{id}", params(("id" = GroupId, Path)), request_body = Option<GroupEntry>, responses(
+#[utoipa::path(put, path = "/v1/groups/{id}", params(("id" = IdOrUri, Path)), request_body = Option<GroupEntry>, responses(
     (status = 200, description = "Replaced", body = GroupView),
     (status = 201, description = "Made", body = GroupView),
 ))]
@@ -81,7 +85,7 @@ async fn put_group(
 }
 
 /// Remove a group, and end its call
-#[utoipa::path(delete, path = "/v1/groups/{id}", params(("id" = GroupId, Path)), responses(
+#[utoipa::path(delete, path = "/v1/groups/{id}", params(("id" = IdOrUri, Path)), responses(
     (status = 204, description = "Removed"),
 ))]
 async fn delete_group(State(api): Shared, Path(name): Path<String>) -> Result<StatusCode, Problem> {
@@ -92,7 +96,7 @@ async fn delete_group(State(api): Shared, Path(name): Path<String>) -> Result<St
 
 /// Add a user to a group, unless it is in it
 #[utoipa::path(put, path = "/v1/groups/{id}/members/{user}",
-    params(("id" = GroupId, Path), ("user" = UserId, Path)),
+    params(("id" = IdOrUri, Path), ("user" = IdOrUri, Path)),
     responses((status = 200, description = "The group", body = GroupView)),
 )]
 async fn add_member(State(api): Shared, Path(names): Path<(String, String)>) -> Answer {
@@ -101,7 +105,7 @@ async fn add_member(State(api): Shared, Path(names): Path<(String, String)>) -> 
 
 /// Take a user out of a group and its call, if it is in it
 #[utoipa::path(delete, path = "/v1/groups/{id}/members/{user}",
-    params(("id" = GroupId, Path), ("user" = UserId, Path)),
+    params(("id" = IdOrUri, Path), ("user" = IdOrUri, Path)),
     responses((status = 200, description = "The group", body = GroupView)),
 )]
 async fn remove_member(State(api): Shared, Path(names): Path<(String, String)>) -> Answer {

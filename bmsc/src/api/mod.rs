@@ -10,6 +10,7 @@ mod paging;
 mod usage;
 mod users;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -48,8 +49,9 @@ pub(crate) struct Api {
 type Shared = State<Arc<Api>>;
 type Routes = OpenApiRouter<Arc<Api>>;
 
-pub(crate) fn router(api: Api, tokens: Option<Tokens>) -> Router {
+pub(crate) fn router(api: Api, tokens: Option<Tokens>, listen: SocketAddr) -> Router {
     let (api, wants_token) = (Arc::new(api), tokens.is_some());
+    let gate = Arc::new(Gate::new(tokens, listen));
     let mut v1 = Routes::new()
         .routes(routes!(server))
         .routes(routes!(events))
@@ -60,7 +62,7 @@ pub(crate) fn router(api: Api, tokens: Option<Tokens>) -> Router {
         .merge(usage::routes())
         .layer(Extension(BodyLimit(MAX_FILE)))
         .merge(backup::routes())
-        .route_layer(middleware::from_fn_with_state(Arc::new(Gate::new(tokens)), access::admit));
+        .route_layer(middleware::from_fn_with_state(gate, access::admit));
     access::describe(v1.get_openapi_mut(), wants_token);
     let info = Info::new("bmsc", env!("CARGO_PKG_VERSION"));
     let (router, description) = Routes::with_openapi(OpenApiBuilder::new().info(info).build())
@@ -69,7 +71,7 @@ pub(crate) fn router(api: Api, tokens: Option<Tokens>) -> Router {
         .routes(routes!(metrics))
         .merge(v1)
         .split_for_parts();
-    http::with_description(router, description)
+    http::with_description(router, description, &entries::SHOWN_ONLY)
         .route_layer(middleware::from_fn_with_state(api.clone(), time))
         .merge(crate::console::routes())
         .with_state(api)

@@ -16,7 +16,8 @@ pub(super) struct Paging {
     /// The most items to give.
     #[param(minimum = 1, maximum = 1000, default = 1000)]
     pub(super) limit: Option<usize>,
-    /// The `next` of the page before.
+    /// Its syntax depends on the list, so each route describes it.
+    #[param(ignore)]
     pub(super) after: Option<String>,
 }
 

@@ -11,6 +11,7 @@ use axum::response::{IntoResponse, Response};
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use mcptt_net::http::Problem;
+use mcptt_net::http::syntax::{IdOrUri, UtcTime};
 use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
@@ -42,13 +43,15 @@ struct Selection {
     /// The `next` of the page before.
     #[param(pattern = "^[0-9]{0,19}$")]
     after: Option<String>,
+    #[param(value_type = Option<IdOrUri>)]
     user: Option<String>,
+    #[param(value_type = Option<IdOrUri>)]
     group: Option<String>,
     /// Sessions that started at this time (UTC) or later.
-    #[param(value_type = Option<String>, example = "2026-12-21T06:00:00Z")]
+    #[param(inline, value_type = Option<UtcTime>, example = "2026-12-21T06:00:00Z")]
     since: Option<Timestamp>,
     /// Sessions that started before this time.
-    #[param(value_type = Option<String>, example = "2026-12-22")]
+    #[param(inline, value_type = Option<UtcTime>, example = "2026-12-22")]
     until: Option<Timestamp>,
     /// Only the sessions that run, or only those that have ended.
     running: Option<bool>,

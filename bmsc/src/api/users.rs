@@ -7,6 +7,7 @@ use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use mcptt_net::config::Document;
 use mcptt_net::http::Problem;
+use mcptt_net::http::syntax::{AfterId, IdOrUri};
 use mcptt_proto::{Priority, UserId};
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -47,7 +48,10 @@ pub(super) fn user_id(api: &Api, name: &str) -> Result<UserId, Problem> {
 }
 
 /// List the users
-#[utoipa::path(get, path = "/v1/users", params(Paging), responses(
+#[utoipa::path(get, path = "/v1/users", params(
+    Paging,
+    ("after" = inline(Option<AfterId>), Query, description = "The `next` of the page before"),
+), responses(
     (status = 200, description = "A page, in the order of IDs", body = Page<UserView>),
 ))]
 async fn list_users(
@@ -60,7 +64,7 @@ async fn list_users(
 }
 
 /// Show a user
-#[utoipa::path(get, path = "/v1/users/{id}", params(("id" = UserId, Path)), responses(
+#[utoipa::path(get, path = "/v1/users/{id}", params(("id" = IdOrUri, Path)), responses(
     (status = 200, description = "The user", body = UserView),
 ))]
 async fn get_user(State(api): Shared, Path(name): Path<String>) -> Result<Json<UserView>, Problem> {
@@ -70,7 +74,7 @@ async fn get_user(State(api): Shared, Path(name): Path<String>) -> Result<Json<U
 /// Make or replace a user
 ///
 /// Without `password`, it keeps the one that it has.
-#[utoipa::path(put, path = "/v1/users/{id}", params(("id" = UserId, Path)), request_body = Option<UserEntry>, responses(
+#[utoipa::path(put, path = "/v1/users/{id}", params(("id" = IdOrUri, Path)), request_body = Option<UserEntry>, responses(
     (status = 200, description = "Replaced", body = UserView),
     (status = 201, description = "Made", body = UserView),
 ))]
@@ -86,7 +90,7 @@ async fn put_user(
 }
 
 /// Remove a user, from its groups and calls too
-#[utoipa::path(delete, path = "/v1/users/{id}", params(("id" = UserId, Path)), responses(
+#[utoipa::path(delete, path = "/v1/users/{id}", params(("id" = IdOrUri, Path)), responses(
     (status = 204, description = "Removed"),
 ))]
 async fn delete_user(State(api): Shared, Path(name): Path<String>) -> Result<StatusCode, Problem> {

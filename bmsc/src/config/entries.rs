@@ -5,6 +5,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use mcptt_net::config::{Secret, duration};
+use mcptt_net::http::syntax::{
+    AddressAndPort, IdOrUri, InterfaceName, IpAddress, MulticastAddress, ServiceArea, TimeSpan,
+};
 use mcptt_net::interface::Interface;
 use mcptt_net::udp::Dscp;
 use mcptt_proto::server::{DeliverySettings, Fec, FloorSettings, Preempt};
@@ -15,7 +18,7 @@ use utoipa::ToSchema;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct UserEntry {
-    #[schema(required = false)]
+    #[schema(value_type = IdOrUri)]
     pub id: String,
     #[schema(value_type = Option<String>, format = Password, write_only, min_length = 1)]
     pub password: Option<Secret>,
@@ -36,12 +39,14 @@ fn lowest_priority() -> Priority {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct GroupEntry {
-    #[schema(required = false)]
+    #[schema(value_type = IdOrUri)]
     pub id: String,
     #[serde(default)]
+    #[schema(value_type = Vec<IdOrUri>)]
     pub members: Vec<String>,
     /// Those of the members who may not talk.
     #[serde(default)]
+    #[schema(value_type = Vec<IdOrUri>)]
     pub receive_only: Vec<String>,
     #[serde(default)]
     pub call: CallKind,
@@ -73,10 +78,10 @@ pub struct FloorEntry {
     pub queue_limit: u8,
     /// Zero for no limit.
     #[serde(with = "duration")]
-    #[schema(value_type = String, pattern = "^[0-9]+(ns|us|ms|s|m|h|d)$")]
+    #[schema(value_type = TimeSpan)]
     pub max_talk: Duration,
     #[serde(with = "duration")]
-    #[schema(value_type = String, pattern = "^[0-9]+(ns|us|ms|s|m|h|d)$")]
+    #[schema(value_type = TimeSpan)]
     pub retry_after: Duration,
     #[schema(minimum = 1, maximum = 8)]
     pub max_talkers: u8,
@@ -84,14 +89,14 @@ pub struct FloorEntry {
     pub preempt: Preempt,
     pub override_hears: HearingEntry,
     #[serde(with = "duration")]
-    #[schema(value_type = String, pattern = "^[0-9]+(ns|us|ms|s|m|h|d)$")]
+    #[schema(value_type = TimeSpan)]
     pub end_of_media: Duration,
     #[serde(with = "duration")]
-    #[schema(value_type = String, pattern = "^[0-9]+(ns|us|ms|s|m|h|d)$")]
+    #[schema(value_type = TimeSpan)]
     pub revoke_grace: Duration,
     /// Only a prearranged call ends on inactivity.
     #[serde(with = "duration")]
-    #[schema(value_type = String, pattern = "^[0-9]+(ns|us|ms|s|m|h|d)$")]
+    #[schema(value_type = TimeSpan)]
     pub hang_time: Duration,
 }
 
@@ -118,6 +123,7 @@ impl Default for FloorEntry {
 #[serde(default)]
 pub struct HearingEntry {
     pub default: Hears,
+    #[schema(value_type = BTreeMap<IdOrUri, Hears>)]
     pub users: BTreeMap<String, Hears>,
 }
 
@@ -139,7 +145,7 @@ pub struct DeliveryEntry {
     pub replay: bool,
     pub repair: bool,
     #[serde(with = "duration")]
-    #[schema(value_type = String, pattern = "^[0-9]+(ns|us|ms|s|m|h|d)$")]
+    #[schema(value_type = TimeSpan)]
     pub rest_after: Duration,
     pub fec: FecEntry,
 }
@@ -173,9 +179,8 @@ impl Default for FecEntry {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct BearerEntry {
-    #[schema(required = false)]
     pub tmgi: Tmgi,
-    #[schema(value_type = Option<String>, example = "lo")]
+    #[schema(value_type = Option<InterfaceName>)]
     pub interface: Option<Interface>,
     pub mb2u: Option<Mb2u>,
     #[serde(default = "usual_ttl")]
@@ -191,12 +196,13 @@ pub struct BearerEntry {
     #[serde(default)]
     pub source_specific: bool,
     #[serde(default)]
+    #[schema(value_type = Vec<ServiceArea>)]
     pub service_areas: Vec<u16>,
-    #[schema(value_type = String, example = "239.1.2.1:40000")]
+    #[schema(value_type = MulticastAddress)]
     pub general_purpose: SocketAddr,
     /// Each has its voice port here, and its floor port one above.
     #[serde(default)]
-    #[schema(value_type = Vec<String>, example = json!(["239.1.2.2:40002"]))]
+    #[schema(value_type = Vec<MulticastAddress>, example = json!(["239.1.2.2:40002"]))]
     pub subchannels: Vec<SocketAddr>,
 }
 
@@ -215,9 +221,9 @@ fn mission_critical_qci() -> u8 {
 /// A tunnel to an outside BM-SC (TS 29.468).
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Mb2u {
-    #[schema(value_type = String)]
+    #[schema(value_type = AddressAndPort)]
     pub to: SocketAddr,
     /// The source address of the packets inside.
-    #[schema(value_type = String)]
+    #[schema(value_type = IpAddress)]
     pub source: IpAddr,
 }

@@ -55,7 +55,11 @@ macro_rules! short_name {
         /// It keeps the letter case it was given, and ignores the case of ASCII letters when compared.
         #[derive(Clone, Serialize, Deserialize)]
         #[serde(try_from = "String")]
-        #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(value_type = String))]
+        #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(
+            value_type = String,
+            max_length = 120,
+            pattern = r"^([0-9A-Za-z_+~!*'()&=$\-]|[^\x00-\xa9])([.0-9A-Za-z_+~!*'()&=$\-]|[^\x00-\xa9])*$",
+        ))]
         pub struct $name(Arc<str>);
 
         impl $name {
@@ -141,7 +145,12 @@ short_name! {
 /// The SIP domain that users and groups live in, in lower case.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String")]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(value_type = String, example = "example.org"))]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(
+    value_type = String,
+    example = "example.org",
+    max_length = 125,
+    pattern = r"^([0-9A-Za-z\-]+(\.[0-9A-Za-z\-]+)*|\[[0-9A-Fa-f:.]+\])$",
+))]
 pub struct Domain(Arc<str>);
 
 impl Domain {

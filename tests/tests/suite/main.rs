@@ -13,6 +13,7 @@ mod chat_call;
 mod console;
 mod delivery_tables;
 mod demo;
+mod description;
 mod doctor;
 mod egress_forms;
 mod emergency;

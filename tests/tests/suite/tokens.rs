@@ -1,6 +1,8 @@
 //! Who may use bmsc's API.
 
 use std::fs;
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 
 use end_to_end::{Api, Bmsc, json};
@@ -58,5 +60,29 @@ fn secure_server_generates_private_tokens_that_outlast_a_restart() {
     assert_eq!(with_token(&bmsc, None).request("GET", "/v1/users", b"").status, 401);
     for (access, token) in tokens {
         assert_eq!(with_token(&bmsc, Some(token.trim())).get("/v1/server")["access"], access);
+    }
+}
+
+#[test]
+fn with_no_token_a_page_under_another_name_is_refused_and_a_script_is_not() {
+    let bmsc = Bmsc::start(json!({"http": {"token": null}}));
+    let status = |host: &str, header: &str| {
+        let mut stream = TcpStream::connect(bmsc.api.address).unwrap();
+        write!(stream, "GET /v1/users HTTP/1.0\r\nHost: {host}\r\n{header}\r\n\r\n").unwrap();
+        let mut answer = String::new();
+        stream.read_to_string(&mut answer).unwrap();
+        answer[9..12].to_owned()
+    };
+    for (host, expected) in [("bmsc.test:80", "403"), ("localhost:80", "200"), ("[::1]", "200")] {
+        for header in [
+            &format!("Origin: http://{host}"),
+            "Sec-Fetch-Site: same-origin",
+            "User-Agent: Mozilla/5.0 (X11) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0",
+        ] {
+            assert_eq!(status(host, header), expected, "{host}, {header}");
+        }
+    }
+    for script in ["User-Agent: curl/8.14", "User-Agent: Mozilla/5.0 (Linux) PowerShell/7.5"] {
+        assert_eq!(status("bmsc.test:80", script), "200", "{script}");
     }
 }

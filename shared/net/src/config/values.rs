@@ -48,6 +48,9 @@ pub mod duration {
         match humantime::parse_duration(&text) {
             Ok(duration) if duration <= LONGEST => Ok(duration),
             Ok(_) => Err(D::Error::custom("a duration is at most 3650d")),
+            Err(humantime::DurationError::NumberOverflow) => {
+                Err(D::Error::custom("a duration is at most 3650d, in whole nanoseconds"))
+            }
             Err(_) => Err(D::Error::custom("expected a duration, such as 250ms, 30s or 5m")),
         }
     }

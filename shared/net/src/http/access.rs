@@ -5,7 +5,8 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use axum::http::header::{AUTHORIZATION, HOST, ORIGIN, RETRY_AFTER, WWW_AUTHENTICATE};
+use axum::http::header::{AUTHORIZATION, HOST, ORIGIN, RETRY_AFTER, USER_AGENT, WWW_AUTHENTICATE};
+use axum::http::uri::Authority;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 
@@ -29,6 +30,25 @@ pub fn is_from_another_site(headers: &HeaderMap) -> bool {
         let site = origin.to_str().ok().and_then(|origin| origin.split_once("://"));
         site.zip(headers.get(HOST)).is_none_or(|((_, site), host)| host != site)
     })
+}
+
+/// Another site can point its own name at our address, and its pages then pass for ours.
+pub fn is_called_by_name(headers: &HeaderMap) -> bool {
+    headers.get(HOST).is_some_and(|host| {
+        !Authority::try_from(host.as_bytes()).is_ok_and(|authority| {
+            let name = authority.host().trim_matches(['[', ']']);
+            name.eq_ignore_ascii_case("localhost") || name.parse::<IpAddr>().is_ok()
+        })
+    })
+}
+
+/// Over plain HTTP, a GET from a page to its own site has no mark of a browser but the User-Agent.
+/// Every browser's has "Gecko" in it, whereas "Mozilla" is in PowerShell's too.
+pub fn is_from_a_browser(headers: &HeaderMap) -> bool {
+    let program = headers.get(USER_AGENT).and_then(|name| name.to_str().ok());
+    headers.contains_key(ORIGIN)
+        || headers.contains_key("sec-fetch-site")
+        || program.is_some_and(|name| name.contains("Gecko"))
 }
 
 pub fn unauthorised(detail: &str) -> Response {

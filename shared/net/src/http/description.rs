@@ -11,6 +11,8 @@ use utoipa::openapi::{Content, Object, OpenApi, Ref, ResponseBuilder};
 use utoipa::{PartialSchema, ToSchema};
 
 use super::problem::{PROBLEM_JSON, ProblemBody};
+use super::requests;
+use super::syntax::IdOrUri;
 
 /// The answer to a probe.
 #[derive(Debug, Serialize, ToSchema)]
@@ -19,9 +21,12 @@ pub struct Health {
 }
 
 /// Completes the description of the router's routes, and serves it.
+///
+/// `passed_over` are the keys that the body of a PUT may have, to no effect.
 pub fn with_description<S: Clone + Send + Sync + 'static>(
     router: Router<S>,
     mut description: OpenApi,
+    passed_over: &[&str],
 ) -> Router<S> {
     let this = ResponseBuilder::new().description("This description");
     let this = this.content("application/json", Content::new(Some(Object::new())));
@@ -43,7 +48,11 @@ pub fn with_description<S: Clone + Send + Sync + 'static>(
     }
     let components = description.components.get_or_insert_default();
     components.schemas.insert("Problem".to_owned(), ProblemBody::schema());
-    let json = Bytes::from(description.to_json().expect("a description has only strings as keys"));
+    // utoipa does not gather the schemas that only parameters name.
+    components.schemas.insert(IdOrUri::name().into(), IdOrUri::schema());
+    let mut json = serde_json::json!(description);
+    requests::describe(&mut json, passed_over);
+    let json = Bytes::from(json.to_string());
     router.route("/openapi.json", get(async move || ([(CONTENT_TYPE, "application/json")], json)))
 }
 

@@ -7,9 +7,13 @@ mod events;
 mod metrics;
 mod pages;
 mod problem;
+mod requests;
 mod server;
+pub mod syntax;
 
-pub use self::access::{Guesses, bearer_token, is_from_another_site, unauthorised};
+pub use self::access::{
+    Guesses, bearer_token, is_called_by_name, is_from_a_browser, is_from_another_site, unauthorised,
+};
 pub use self::body::BodyLimit;
 pub use self::description::{Health, add_problem, require_token, with_description};
 pub use self::events::events;
