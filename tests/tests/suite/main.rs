@@ -7,6 +7,7 @@ mod bad_configuration;
 mod bad_packets;
 mod bearer_changes;
 mod bearer_signalling;
+mod bench;
 mod buffering_and_revoke;
 mod capacity;
 mod chat_call;

@@ -4,7 +4,9 @@ use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::time::Duration;
 
+use anyhow::Context;
 use mcptt_proto::Ssrc;
+use mcptt_proto::srtp::{MasterKey, UplinkSealer};
 use mcptt_proto::wire::rtp::{Rtp, TICKS_PER_MS};
 
 use super::LOOPBACK;
@@ -18,14 +20,29 @@ const FRAME_HEADER: [u8; 2] = [0xf1, 0x40];
 #[derive(Debug)]
 pub(super) struct Talker {
     socket: UdpSocket,
-    ssrc: Ssrc,
+    pub(super) ssrc: Ssrc,
     frames: u32,
+    sealer: Option<UplinkSealer>,
 }
 
 impl Talker {
     pub(super) fn new() -> io::Result<Self> {
         let socket = UdpSocket::bind((LOOPBACK, 0))?;
-        Ok(Self { socket, ssrc: Ssrc(fastrand::u32(1..)), frames: 0 })
+        Ok(Self { socket, ssrc: Ssrc(fastrand::u32(1..)), frames: 0, sealer: None })
+    }
+
+    pub(super) fn address(&self) -> io::Result<SocketAddr> {
+        self.socket.local_addr()
+    }
+
+    pub(super) fn protect(&mut self, key: MasterKey) {
+        self.sealer = Some(UplinkSealer::new(key, None));
+    }
+
+    /// A voice packet or a floor message, as it goes on the wire.
+    pub(super) fn seal(&mut self, packet: Vec<u8>) -> anyhow::Result<Vec<u8>> {
+        let Some(sealer) = &mut self.sealer else { return Ok(packet) };
+        Ok(sealer.seal(&packet, &mut Vec::new()).context("cannot protect a packet")?.to_vec())
     }
 
     pub(super) fn say(&mut self, to: SocketAddr) -> anyhow::Result<()> {
@@ -41,7 +58,8 @@ impl Talker {
             payload: &payload,
         };
         self.frames += 1;
-        self.socket.send_to(&voice.to_bytes(), to)?;
+        let packet = self.seal(voice.to_bytes())?;
+        self.socket.send_to(&packet, to)?;
         Ok(())
     }
 }
