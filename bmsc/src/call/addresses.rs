@@ -38,6 +38,8 @@ struct Place {
 pub(super) struct Addresses {
     /// By [`LegId`].
     places: Vec<Place>,
+    /// Where the voice of each place goes. It lies apart, since every copy reads it.
+    voice_to: Vec<Option<SocketAddr>>,
     vacant: Vec<LegId>,
     senders: [HashMap<SocketAddr, LegId>; 2],
     /// Those whose `behind` is this address.
@@ -50,6 +52,7 @@ impl Addresses {
     pub(super) fn add(&mut self, token: Option<u64>) -> LegId {
         let leg = self.vacant.pop().unwrap_or_else(|| {
             self.places.push(Place::default());
+            self.voice_to.push(None);
             LegId(self.places.len() as u32 - 1)
         });
         self.places[leg.0 as usize] = Place { token, ..Place::default() };
@@ -85,11 +88,14 @@ impl Addresses {
                 self.unlatched[port as usize].entry(sip_source).or_default().push(leg);
             }
         }
+        self.aim_voice(leg);
     }
 
     pub(super) fn destination(&self, leg: LegId, port: Port) -> Option<SocketAddr> {
-        let place = self.places.get(leg.0 as usize)?;
-        place.ends[port as usize].actual.filter(|_| port == Port::Floor || !place.on_hold)
+        match port {
+            Port::Voice => *self.voice_to.get(leg.0 as usize)?,
+            Port::Floor => self.places.get(leg.0 as usize)?.ends[port as usize].actual,
+        }
     }
 
     /// When the last keep-alive came on a participant's floor port.
@@ -157,10 +163,16 @@ impl Addresses {
         &mut self.places[leg.0 as usize].ends[port as usize]
     }
 
+    fn aim_voice(&mut self, leg: LegId) {
+        let Place { ends, on_hold, .. } = &self.places[leg.0 as usize];
+        self.voice_to[leg.0 as usize] = ends[Port::Voice as usize].actual.filter(|_| !on_hold);
+    }
+
     /// Settles a port's address. If two participants claim one, the later is its sender.
     fn set(&mut self, leg: LegId, port: Port, address: Option<SocketAddr>) {
         let end = self.end(leg, port);
         let (old, behind) = (std::mem::replace(&mut end.actual, address), end.behind.take());
+        self.aim_voice(leg);
         let senders = &mut self.senders[port as usize];
         if let Some(old) = old.filter(|old| senders.get(old) == Some(&leg)) {
             senders.remove(&old);

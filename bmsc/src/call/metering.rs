@@ -24,7 +24,7 @@ const RTCP_APP: u8 = 204;
 
 #[derive(Debug)]
 struct Account {
-    /// Its times, and its amount on MBMS, are as of `since`.
+    /// Its times and amounts are as of `since`.
     record: Record,
     since: Instant,
     /// The bearer that it listens on, and that subchannel's total at `since`.
@@ -46,6 +46,8 @@ pub(super) struct Meter {
     services: Arc<Services>,
     /// By [`LegId`].
     accounts: Vec<Option<Box<Account>>>,
+    /// What each has been sent by unicast. It lies apart, since every copy adds to it.
+    unicast: Vec<Amount>,
     carriers: Vec<Carrier>,
     next_checkpoint: Instant,
     /// When the Floor Request that is being handled was read.
@@ -55,9 +57,9 @@ pub(super) struct Meter {
 
 impl Meter {
     pub(super) fn new(services: Arc<Services>) -> Self {
-        let (accounts, carriers, requested, voice_packets) = Default::default();
+        let (accounts, unicast, carriers, requested, voice_packets) = Default::default();
         let next_checkpoint = Instant::now() + CHECKPOINT_INTERVAL;
-        Self { services, accounts, carriers, next_checkpoint, requested, voice_packets }
+        Self { services, accounts, unicast, carriers, next_checkpoint, requested, voice_packets }
     }
 
     pub(super) fn add_bearer(&mut self, tmgi: Tmgi, traffic: Arc<Traffic>) {
@@ -87,6 +89,8 @@ impl Meter {
         self.services.ledger.note([record.clone()]);
         let at = leg.0 as usize;
         self.accounts.resize_with(self.accounts.len().max(at + 1), || None);
+        self.unicast.resize(self.accounts.len(), Amount::default());
+        self.unicast[at] = Amount::default();
         self.accounts[at] = Some(Account { record, since: Instant::now(), listening: None }.into());
     }
 
@@ -94,7 +98,7 @@ impl Meter {
         let Some(mut account) = self.accounts.get_mut(leg.0 as usize).and_then(Option::take) else {
             return;
         };
-        account.catch_up(&self.carriers, Instant::now());
+        account.catch_up(self.unicast[leg.0 as usize], &self.carriers, Instant::now());
         self.services.ledger.note([account.record.ended(reason)]);
     }
 
@@ -105,7 +109,7 @@ impl Meter {
     /// A participant may have moved: to this bearer, or with `None` to unicast.
     pub(super) fn moved(&mut self, leg: LegId, to: Option<Tmgi>) {
         let Some(Some(account)) = self.accounts.get_mut(leg.0 as usize) else { return };
-        account.catch_up(&self.carriers, Instant::now());
+        account.catch_up(self.unicast[leg.0 as usize], &self.carriers, Instant::now());
         if account.listening.is_some() != to.is_some() {
             account.record.switches += 1;
             self.services.metrics.switched(to.is_some());
@@ -121,9 +125,11 @@ impl Meter {
     /// Hands the ledger every running session as it stands.
     pub(super) fn checkpoint(&mut self, now: Instant) {
         self.next_checkpoint = now + CHECKPOINT_INTERVAL;
-        self.services.ledger.note(self.accounts.iter_mut().flatten().map(|account| {
-            account.catch_up(&self.carriers, now);
-            account.record.clone()
+        let accounts = self.accounts.iter_mut().zip(&self.unicast);
+        self.services.ledger.note(accounts.filter_map(|(account, &unicast)| {
+            let account = account.as_mut()?;
+            account.catch_up(unicast, &self.carriers, now);
+            Some(account.record.clone())
         }));
     }
 
@@ -145,9 +151,9 @@ impl Meter {
     }
 
     pub(super) fn unicast(&mut self, leg: LegId, packet: &[u8]) {
-        if let Some(Some(account)) = self.accounts.get_mut(leg.0 as usize) {
-            account.record.unicast.packets += 1;
-            account.record.unicast.bytes += packet.len() as u64;
+        if let Some(sent) = self.unicast.get_mut(leg.0 as usize) {
+            sent.packets += 1;
+            sent.bytes += packet.len() as u64;
         }
     }
 
@@ -209,7 +215,8 @@ fn total(carriers: &[Carrier], tmgi: Tmgi) -> Amount {
 }
 
 impl Account {
-    fn catch_up(&mut self, carriers: &[Carrier], now: Instant) {
+    fn catch_up(&mut self, unicast: Amount, carriers: &[Carrier], now: Instant) {
+        (self.record.unicast.packets, self.record.unicast.bytes) = (unicast.packets, unicast.bytes);
         let elapsed = now.saturating_duration_since(self.since).as_millis() as u64;
         // The fraction of a millisecond is kept for the next time.
         self.since += Duration::from_millis(elapsed);

@@ -1,17 +1,19 @@
 //! UDP sockets for voice and floor messages. Sending never waits: a packet that cannot leave now is of no use later.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::iter;
-use std::net::{IpAddr, SocketAddr};
-use std::os::fd::AsRawFd;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::os::fd::{AsRawFd, RawFd};
 use std::task::{Context, Poll, ready};
 
-use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, recvmsg, sendmmsg};
+use nix::sys::socket::{
+    MsgFlags, MultiHeaders, SockaddrIn, SockaddrLike, SockaddrStorage, recvmsg, sendmmsg,
+};
 use serde::{Deserialize, Serialize};
-use socket2::{Domain, SockRef, Type};
+use socket2::{Domain, Type};
 use tokio::io::Interest;
-use tokio::net::UdpSocket;
+use tokio::io::unix::AsyncFd;
 
 use crate::config::PortRange;
 
@@ -63,7 +65,7 @@ pub enum Received {
 /// A bound socket. It must be made inside a tokio runtime.
 #[derive(Debug)]
 pub struct Socket {
-    inner: UdpSocket,
+    inner: AsyncFd<UdpSocket>,
     local: SocketAddr,
 }
 
@@ -108,8 +110,10 @@ impl Socket {
     }
 
     pub(crate) fn register(socket: socket2::Socket) -> io::Result<Self> {
-        let inner = UdpSocket::from_std(socket.into())?;
-        Ok(Self { local: inner.local_addr()?, inner })
+        // Were the runtime to watch for room to write, every packet sent would wake a thread.
+        #[expect(deprecated, reason = "its successor is unsafe; a UdpSocket owns its descriptor")]
+        let inner = AsyncFd::with_interest(UdpSocket::from(socket), Interest::READABLE)?;
+        Ok(Self { local: inner.get_ref().local_addr()?, inner })
     }
 
     pub fn local_addr(&self) -> SocketAddr {
@@ -118,16 +122,16 @@ impl Socket {
 
     /// Cancel-safe.
     pub async fn recv(&self, buffer: &mut [u8]) -> io::Result<Received> {
-        self.inner.async_io(Interest::READABLE, || self.read(buffer)).await
+        self.inner.async_io(Interest::READABLE, |_| self.read(buffer)).await
     }
 
     /// For a task that reads many sockets into one buffer. Only the last task to poll is woken.
     pub fn poll_recv(&self, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<Received>> {
         loop {
-            ready!(self.inner.poll_recv_ready(cx))?;
-            match self.inner.try_io(Interest::READABLE, || self.read(buffer)) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-                result => return Poll::Ready(result),
+            if let Ok(result) =
+                ready!(self.inner.poll_read_ready(cx))?.try_io(|_| self.read(buffer))
+            {
+                return Poll::Ready(result);
             }
         }
     }
@@ -157,45 +161,68 @@ impl Socket {
     }
 
     pub fn send_to(&self, packet: &[u8], to: SocketAddr) -> io::Result<()> {
-        // tokio's try_send_to would refuse until the runtime has first polled the socket.
-        SockRef::from(&self.inner).send_to(packet, &to.into()).map(drop)
+        self.inner.get_ref().send_to(packet, to).map(drop)
     }
 
     /// Sends one packet to every address, and returns how many of those sends failed.
     pub fn send_to_many(&self, packet: &[u8], to: impl IntoIterator<Item = SocketAddr>) -> usize {
         // The headers hold raw pointers, so they cannot move between threads with a task.
-        thread_local!(static SCRATCH: Cell<Option<Scratch>> = const { Cell::new(None) });
-        let (mut headers, mut batch) = SCRATCH
-            .take()
-            .unwrap_or_else(|| (MultiHeaders::preallocate(BATCH, None), Vec::with_capacity(BATCH)));
-        let mut to = to.into_iter().fuse();
-        let slices = [IoSlice::new(packet)];
-        let mut failed = 0;
-        loop {
-            batch.clear();
-            batch.extend(
-                to.by_ref().take(BATCH).map(|address| Some(SockaddrStorage::from(address))),
-            );
-            if batch.is_empty() {
-                break;
+        thread_local! {
+            static IPV4: RefCell<Batch<SockaddrIn>> = RefCell::new(Batch::new());
+            static ANY: RefCell<Batch<SockaddrStorage>> = RefCell::new(Batch::new());
+        }
+        let (fd, to) = (self.inner.as_raw_fd(), to.into_iter());
+        if self.local.is_ipv6() {
+            return ANY.with_borrow_mut(|batch| batch.send(fd, packet, to.map(Into::into)));
+        }
+        // Its addresses take 16 bytes each in place of 128.
+        let mut unreachable = 0;
+        let to = to.filter_map(|address| match address {
+            SocketAddr::V4(address) => Some(address.into()),
+            SocketAddr::V6(_) => {
+                unreachable += 1;
+                None
             }
-            let mut rest = batch.as_slice();
+        });
+        IPV4.with_borrow_mut(|batch| batch.send(fd, packet, to)) + unreachable
+    }
+}
+
+/// The arguments of one `sendmmsg`, kept to spare the allocations.
+struct Batch<Address> {
+    headers: MultiHeaders<Address>,
+    addresses: Vec<Option<Address>>,
+}
+
+impl<Address: SockaddrLike + Copy> Batch<Address> {
+    fn new() -> Self {
+        Self {
+            headers: MultiHeaders::preallocate(BATCH, None),
+            addresses: Vec::with_capacity(BATCH),
+        }
+    }
+
+    /// Returns how many sends failed.
+    fn send(&mut self, fd: RawFd, packet: &[u8], to: impl Iterator<Item = Address>) -> usize {
+        let (mut to, slices, mut failed) = (to.fuse(), [IoSlice::new(packet)], 0);
+        loop {
+            self.addresses.clear();
+            self.addresses.extend(to.by_ref().take(BATCH).map(Some));
+            if self.addresses.is_empty() {
+                return failed;
+            }
+            let mut rest = self.addresses.as_slice();
             // sendmmsg stops at the first failure, and reports it only if nothing was sent before it.
             while !rest.is_empty() {
-                let fd = self.inner.as_raw_fd();
-                let sent =
-                    sendmmsg(fd, &mut headers, iter::repeat(&slices), rest, [], MsgFlags::empty())
-                        .map_or(0, Iterator::count);
+                let packets = iter::repeat(&slices);
+                let sent = sendmmsg(fd, &mut self.headers, packets, rest, [], MsgFlags::empty())
+                    .map_or(0, Iterator::count);
                 failed += usize::from(sent == 0);
                 rest = &rest[sent.max(1)..];
             }
         }
-        SCRATCH.set(Some((headers, batch)));
-        failed
     }
 }
-
-type Scratch = (MultiHeaders<SockaddrStorage>, Vec<Option<SockaddrStorage>>);
 
 /// An unbound, non-blocking socket in the family of `ip`.
 pub(crate) fn open(ip: IpAddr, dscp: Dscp) -> io::Result<socket2::Socket> {

@@ -118,7 +118,7 @@ impl Streams {
 
     /// Gives a talker's packet its place in `stream`, and keeps it. Once the history is full, the
     /// oldest packet's buffer is used again, so that voice allocates nothing.
-    pub(super) fn append(&mut self, ssrc: Ssrc, voice: Rtp<'_>, now: Instant) -> Option<&Sent> {
+    pub(super) fn append(&mut self, ssrc: Ssrc, voice: Rtp<'_>, now: Instant) -> Option<()> {
         let stream = self.streams.iter_mut().find(|stream| stream.burst.stream == ssrc)?;
         let clock = wire_clock(self.origin, now).wrapping_mul(TICKS_PER_MS);
         let offset = *stream.timestamp_offset.get_or_insert(clock.wrapping_sub(voice.timestamp));
@@ -135,6 +135,11 @@ impl Streams {
         let sent =
             Sent { stream: ssrc, sequence, role, packet, asked: 0, resent_at: None, at: now };
         self.history.push_back(sent);
+        Some(())
+    }
+
+    /// The packet that was appended last.
+    pub(super) fn newest(&self) -> Option<&Sent> {
         self.history.back()
     }
 

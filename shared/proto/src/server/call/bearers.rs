@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use super::deliver::Content;
+use super::recipients::Recipient;
 use super::{Call, CallEvent};
 use crate::deadline::ms;
 use crate::delivery::Channel;
@@ -158,14 +159,15 @@ impl Call {
         let Some(leg) = self.legs.get_mut(&id).filter(|leg| leg.listening != bearer) else {
             return;
         };
+        let recipient = Recipient::new(id, &leg.joiner);
         match std::mem::replace(&mut leg.listening, bearer) {
-            Some(old) => self.bearer_mut(old).listeners.remove(&id),
-            None => self.by_unicast.remove(&id),
-        };
+            Some(old) => _ = self.bearer_mut(old).listeners.remove(&id),
+            None => self.by_unicast.remove(id),
+        }
         match bearer {
-            Some(new) => self.bearer_mut(new).listeners.insert(id),
-            None => self.by_unicast.insert(id),
-        };
+            Some(new) => _ = self.bearer_mut(new).listeners.insert(id),
+            None => self.by_unicast.insert(recipient),
+        }
         self.review_wait_for_map(id, now);
         self.review_demand(now);
         let channel = if bearer.is_some() { Channel::Mbms } else { Channel::Unicast };

@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use super::recipients::Recipient;
 use super::{Call, CallEvent, Leg};
 use crate::Ssrc;
 use crate::delivery::{Channel, Port, Status, Traffic, route};
@@ -19,33 +20,6 @@ pub(super) enum Content {
     Floor,
     /// One of our extensions, or a Map by unicast: for agents alone.
     Extension,
-}
-
-impl Leg {
-    /// An agent takes every stream and filters after merging, so that a switch in mid-override
-    /// is like any other. For a standard client the server filters.
-    fn takes(&self, content: Content) -> bool {
-        match content {
-            Content::Voice(role) => self.joiner.continuity || self.joiner.hears.includes(role),
-            Content::Floor => true,
-            Content::Extension => self.joiner.continuity,
-        }
-    }
-
-    /// A copy of `packet` with the numbers that this participant negotiated, if they are its own.
-    fn tailor(&self, content: Content, packet: &[u8]) -> Option<Vec<u8>> {
-        match content {
-            Content::Voice(_) if packet[1] & 0x7f != self.joiner.payload_type => {
-                let payload_type = self.joiner.payload_type;
-                Some(Rtp { payload_type, ..Rtp::parse(packet).ok()? }.to_bytes())
-            }
-            Content::Floor => {
-                let ssrc = self.joiner.floor_ssrc?.0.to_be_bytes();
-                Some([&packet[..4], &ssrc, &packet[8..]].concat())
-            }
-            _ => None,
-        }
-    }
 }
 
 impl Content {
@@ -127,8 +101,8 @@ impl Call {
         out: &mut impl Downlink,
     ) -> Option<bool> {
         let payload_type = self.settings.voice.payload_type;
-        let sequence = self.streams.append(stream, Rtp { payload_type, ..voice }, now)?.sequence;
-        let sent = self.streams.find(stream, sequence)?;
+        self.streams.append(stream, Rtp { payload_type, ..voice }, now)?;
+        let sent = self.streams.newest()?;
         let shared = self.arbiter.talkers().len() > 1;
         let traffic = |leg: Option<LegId>| match shared && leg != Some(from) {
             true => Traffic::SharedVoiceDown,
@@ -175,16 +149,21 @@ impl Call {
         out: &mut impl Downlink,
     ) {
         recipients.clear();
-        let talkers = self.talkers().map(|(leg, _)| leg).filter(|l| !self.by_unicast.contains(l));
-        for id in self.by_unicast.iter().copied().chain(talkers) {
-            let Some(leg) = self.legs.get(&id).filter(|leg| leg.takes(content)) else { continue };
-            let status = self.status_of(id, leg);
-            if traffic(id).and_then(|traffic| route(status, traffic)) != Some(Channel::Unicast) {
+        let talkers_on_bearers = self.talkers().filter_map(|(id, _)| {
+            let leg = self.legs.get(&id).filter(|leg| leg.listening.is_some())?;
+            Some(Recipient::new(id, &leg.joiner))
+        });
+        for to in self.by_unicast.iter().chain(talkers_on_bearers).filter(|to| to.takes(content)) {
+            let status = match self.arbiter.is_talker(to.id) {
+                true => Status::Transmitting,
+                false => Status::Receiving(Channel::Unicast),
+            };
+            if traffic(to.id).and_then(|traffic| route(status, traffic)) != Some(Channel::Unicast) {
                 continue;
             }
-            match leg.tailor(content, packet) {
-                Some(own) => out.unicast(&[id], content.port(), &own),
-                None => recipients.push(id),
+            match to.tailor(content, packet) {
+                Some(own) => out.unicast(&[to.id], content.port(), &own),
+                None => recipients.push(to.id),
             }
         }
         if !recipients.is_empty() {
@@ -200,9 +179,11 @@ impl Call {
         packet: &[u8],
         out: &mut impl Downlink,
     ) {
-        let Some(leg) = self.legs.get(&to).filter(|leg| leg.takes(content)) else { return };
-        if route(self.status_of(to, leg), Traffic::Answer) == Some(Channel::Unicast) {
-            let own = leg.tailor(content, packet);
+        let Some(leg) = self.legs.get(&to) else { return };
+        let recipient = Recipient::new(to, &leg.joiner);
+        let channel = route(self.status_of(to, leg), Traffic::Answer);
+        if recipient.takes(content) && channel == Some(Channel::Unicast) {
+            let own = recipient.tailor(content, packet);
             out.unicast(&[to], content.port(), own.as_deref().unwrap_or(packet));
         }
     }

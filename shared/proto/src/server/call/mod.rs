@@ -3,14 +3,16 @@
 mod bearers;
 mod deliver;
 mod mending;
+mod recipients;
 mod uplink;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
 pub use self::bearers::NotMapped;
 use self::mending::Allowance;
 pub use self::mending::Resent;
+use self::recipients::{Recipient, Recipients};
 use self::uplink::Uplink;
 pub use self::uplink::keep_alive_token;
 use super::arbiter::{Arbiter, Rights};
@@ -89,7 +91,7 @@ pub struct Call {
     streams: Streams,
     legs: BTreeMap<LegId, Leg>,
     /// Everyone who is not listening on a bearer. Sending costs nothing for those who are.
-    by_unicast: BTreeSet<LegId>,
+    by_unicast: Recipients,
     bearers: Vec<BearerUse>,
     /// Talkers whose voice, or Release, waits for a packet that is late.
     waiting: Vec<LegId>,
@@ -113,7 +115,7 @@ impl Call {
             streams: Streams::new(source.next(), now),
             settings,
             legs: BTreeMap::new(),
-            by_unicast: BTreeSet::new(),
+            by_unicast: Recipients::default(),
             bearers: Vec::new(),
             waiting: Vec::new(),
             in_conversation: false,
@@ -144,8 +146,8 @@ impl Call {
         let rights = self.rights(&joiner);
         let (urgency, requesting) = (joiner.urgency, joiner.implicit_request);
         let allowance = Allowance::full(now);
+        self.by_unicast.insert(Recipient::new(leg, &joiner));
         self.legs.insert(leg, Leg { joiner, listening: None, allowance, uplink: None });
-        self.by_unicast.insert(leg);
         self.arbiter.join(leg, rights, urgency);
         self.arbiter.welcome(leg, requesting, now);
         self.send_roster(leg, out);
@@ -157,8 +159,11 @@ impl Call {
     /// it may no longer talk, the floor or its place in the queue.
     pub fn update(&mut self, leg: LegId, joiner: Joiner, now: Instant, out: &mut impl Downlink) {
         self.arbiter.set_rights(leg, self.rights(&joiner), now);
-        if let Some(leg) = self.legs.get_mut(&leg) {
-            leg.joiner = joiner;
+        if let Some(known) = self.legs.get_mut(&leg) {
+            if known.listening.is_none() {
+                self.by_unicast.insert(Recipient::new(leg, &joiner));
+            }
+            known.joiner = joiner;
         }
         self.carry_out(now, out);
     }
@@ -180,7 +185,7 @@ impl Call {
         if self.legs.remove(&leg).is_none() {
             return;
         }
-        self.by_unicast.remove(&leg);
+        self.by_unicast.remove(leg);
         for bearer in &mut self.bearers {
             bearer.in_coverage.remove(&leg);
             bearer.awaiting_map.remove(&leg);
