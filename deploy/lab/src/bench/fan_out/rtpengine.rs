@@ -12,6 +12,8 @@ use crate::process::{self, Program};
 
 const PATIENCE: Duration = Duration::from_secs(20);
 const TALKER: (&str, &str) = ("from-tag", "talker");
+/// In bencode. Without it, a build that cannot encode AMR-WB will not relay it either.
+const FLAGS: &str = "5:flagsl19:codec-accept-AMR-WBe";
 
 pub(super) fn start(stage: &Stage<'_>, daemon: &Path) -> anyhow::Result<Contender> {
     let control = SocketAddr::from((LOOPBACK, free_port()?));
@@ -61,7 +63,8 @@ impl Ng {
         self.cookie += 1;
         let all = [("call-id", "bench"), ("command", command)].into_iter().chain(fields.to_vec());
         let entry = |(key, text): (&str, &str)| format!("{}:{key}{}:{text}", key.len(), text.len());
-        let request = format!("{} d{}e", self.cookie, all.map(entry).collect::<String>());
+        let entries: String = all.map(entry).collect();
+        let request = format!("{} d{FLAGS}{entries}e", self.cookie);
         self.socket.send(request.as_bytes())?;
         let mut buffer = [0; 8192];
         let len =
