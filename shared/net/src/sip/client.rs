@@ -79,7 +79,7 @@ fn put_via(request: &mut Request, peer: &Peer) {
     let transport = peer.transport().as_str().to_ascii_uppercase();
     let via = format!("SIP/2.0/{transport} {};branch=z9hG4bK{};rport", peer.local(), token());
     request.remove("Via");
-    request.headers.insert(0, ("Via".to_owned(), via));
+    request.headers.insert(0, ("Via".into(), via));
 }
 
 struct Client {

@@ -1,5 +1,6 @@
 //! Requests and responses, as text headers and a body of bytes.
 
+use std::borrow::Cow;
 use std::fmt::{self, Display};
 
 use bytes::Bytes;
@@ -14,7 +15,7 @@ use super::{Address, MCPTT_ACCEPT_CONTACT, Method, token};
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Message<Line> {
     pub(super) line: Line,
-    pub(super) headers: Vec<(String, String)>,
+    pub(super) headers: Vec<(Cow<'static, str>, String)>,
     pub(super) body: Bytes,
 }
 
@@ -43,13 +44,43 @@ pub struct Warning {
 }
 
 fn one_line(text: impl Display) -> String {
-    text.to_string().replace(|c: char| c.is_ascii_control(), " ")
+    let text = text.to_string();
+    // With no early exit, the compiler checks many bytes at once.
+    match text.bytes().fold(false, |found, byte| found | byte.is_ascii_control()) {
+        true => text.replace(|c: char| c.is_ascii_control(), " "),
+        false => text,
+    }
 }
 
-fn long_name(name: &str) -> String {
+/// Names that most messages have, which need neither checking nor memory of their own.
+const USUAL_NAMES: [&str; 16] = [
+    "Via",
+    "From",
+    "To",
+    "Call-ID",
+    "CSeq",
+    "Max-Forwards",
+    "Contact",
+    "Content-Type",
+    "Content-Length",
+    "Expires",
+    "Authorization",
+    "Allow",
+    "Supported",
+    "Accept-Contact",
+    "Session-Expires",
+    "P-Preferred-Service",
+];
+/// The headers that a response owes to its request (RFC 3261 8.2.6.2, 12.1.1).
+const ECHOED: [&str; 6] = ["Via", "Record-Route", "From", "To", "Call-ID", "CSeq"];
+
+fn long_name(name: &str) -> Cow<'static, str> {
+    if let Some(usual) = USUAL_NAMES.iter().find(|usual| **usual == name) {
+        return Cow::Borrowed(usual);
+    }
     let in_token = |c: char| c.is_ascii_alphanumeric() || "-.!%*_+`'~".contains(c);
     let name = Bytes::from(name.replace(|c| !in_token(c), "-"));
-    String::from_utf8_lossy(HeaderName::parse(&name).canonical()).into_owned()
+    String::from_utf8_lossy(HeaderName::parse(&name).canonical()).into_owned().into()
 }
 
 /// Delta-seconds, which saturate (RFC 3261 20.19).
@@ -170,8 +201,8 @@ impl<Line> Message<Line> {
         tags.any(|tag| tag.eq_ignore_ascii_case(option))
     }
 
-    pub(super) fn copy<Other>(&mut self, name: &str, source: &Message<Other>) {
-        self.headers.extend(source.headers(name).map(|value| (name.to_owned(), value.to_owned())));
+    pub(super) fn copy<Other>(&mut self, name: &'static str, source: &Message<Other>) {
+        self.headers.extend(source.headers(name).map(|value| (name.into(), value.to_owned())));
     }
 }
 
@@ -190,6 +221,14 @@ impl Request {
     pub(super) fn bare(method: Method, uri: &str) -> Self {
         let line = RequestLine { method, uri: escape_uri(uri) };
         Self { line, headers: Vec::new(), body: Bytes::new() }
+    }
+
+    /// Just what [`Response::answering`] needs of this request.
+    pub(super) fn echo(&self) -> Self {
+        let mut echo = Self::bare(self.method().clone(), "");
+        echo.headers.reserve(ECHOED.len());
+        ECHOED.into_iter().for_each(|name| echo.copy(name, self));
+        echo
     }
 
     pub fn method(&self) -> &Method {
@@ -271,11 +310,11 @@ impl Response {
         })
     }
 
-    /// This response with the headers that it owes to `request` (RFC 3261 8.2.6.2, 12.1.1).
+    /// This response with the headers that it owes to `request`.
     pub(super) fn answering(mut self, request: &Request, tag: &str) -> Self {
-        const ECHOED: [&str; 6] = ["Via", "Record-Route", "From", "To", "Call-ID", "CSeq"];
         let mut own = std::mem::take(&mut self.headers);
-        own.retain(|(name, _)| !ECHOED.contains(&name.as_str()));
+        own.retain(|(name, _)| !ECHOED.contains(&&**name));
+        self.headers.reserve(ECHOED.len() + own.len());
         for name in ECHOED {
             match (name, request.header(name)) {
                 ("Record-Route", _) if self.status() >= 300 => {}

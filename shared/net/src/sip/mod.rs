@@ -42,6 +42,7 @@ mod login;
 mod message;
 mod peer;
 mod quic;
+mod quic_client_socket;
 mod quic_strays;
 mod server;
 mod session_timer;

@@ -19,7 +19,7 @@ use super::limits::{MAX_MESSAGE, MAX_QUIC_STREAMS, MAX_WRITE_QUEUE};
 use super::peer::{self, Reply};
 use super::quic_strays::{CheckedIds, CountingSocket};
 use super::wire::{Frame, Framer};
-use super::{Error, Peer, Transport, lock, udp};
+use super::{Error, Peer, Transport, lock, quic_client_socket, udp};
 use crate::tls::{Identity, Trust};
 
 const ALPN: &[u8] = b"sip/2";
@@ -39,11 +39,14 @@ const HANDOVER: Duration = Duration::from_millis(10);
 const ORDER_WAIT: Duration = Duration::from_millis(500);
 /// Unread and unacknowledged bytes on one connection, each way.
 const WINDOW: u32 = 4 * MAX_MESSAGE as u32;
+/// quinn keeps some 400 bytes for each stream that a peer may open. So a peer is allowed this many
+/// at first, and [`MAX_QUIC_STREAMS`] once it has half as many open.
+const FIRST_STREAMS: u32 = 12;
 
 fn transport(keep_alive: Option<Duration>) -> Arc<TransportConfig> {
     let mut config = TransportConfig::default();
     config
-        .max_concurrent_bidi_streams(MAX_QUIC_STREAMS.into())
+        .max_concurrent_bidi_streams(FIRST_STREAMS.into())
         .max_concurrent_uni_streams(VarInt::from_u32(0))
         .datagram_receive_buffer_size(None)
         .receive_window(WINDOW.into())
@@ -51,6 +54,8 @@ fn transport(keep_alive: Option<Duration>) -> Arc<TransportConfig> {
         .send_window(WINDOW.into())
         // Taking turns would let a short request overtake a longer one with a lower CSeq.
         .send_fairness(false)
+        // With it, each connection that has sent a long message keeps a buffer of ten datagrams.
+        .enable_segmentation_offload(false)
         .mtu_discovery_config(None)
         .initial_rtt(Duration::from_millis(100))
         .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
@@ -119,15 +124,6 @@ async fn retire(endpoint: &quinn::Endpoint) {
     sleep(HANDOVER).await;
 }
 
-/// A socket, and the address that `remote` will see. Bound to a wildcard, it follows the route.
-fn client_socket(ip: Option<IpAddr>, remote: SocketAddr) -> io::Result<(UdpSocket, SocketAddr)> {
-    let source = udp::source_for(ip, remote);
-    let (socket, probe) = (UdpSocket::bind(source)?, UdpSocket::bind(source)?);
-    probe.connect(remote)?;
-    let local = SocketAddr::new(probe.local_addr()?.ip(), socket.local_addr()?.port());
-    Ok((socket, local))
-}
-
 pub(super) async fn connect(
     core: &Arc<Core>,
     remote: SocketAddr,
@@ -139,9 +135,10 @@ pub(super) async fn connect(
     let crypto = QuicClientConfig::try_from(tls).map_err(io::Error::other)?;
     let mut config = quinn::ClientConfig::new(Arc::new(crypto));
     config.transport_config(transport(Some(KEEP_ALIVE)));
-    let (socket, local) = client_socket(core.config.local_ip, remote)?;
+    let (socket, local) = quic_client_socket::open(core.config.local_ip, remote)?;
     let runtime = Arc::new(quinn::TokioRuntime);
-    let endpoint = quinn::Endpoint::new(quinn::EndpointConfig::default(), None, socket, runtime)?;
+    let endpoint =
+        quinn::Endpoint::new_with_abstract_socket(Default::default(), None, socket, runtime)?;
     let connecting = endpoint.connect_with(config, remote, name).map_err(io::Error::other)?;
     let connection = Arc::new(connecting.await.map_err(io::Error::other)?);
     let endpoint = Arc::new(endpoint);
@@ -180,6 +177,7 @@ fn peer_of(
         client,
         rebound: Mutex::new(None),
         unwritten: Arc::new(Semaphore::new(MAX_WRITE_QUEUE)),
+        opening: Arc::default(),
     });
     let closed = core.shutdown.child_token();
     Peer::new(Transport::Quic, connection.remote_address(), local, path, closed)
@@ -187,8 +185,14 @@ fn peer_of(
 
 async fn serve(core: &Arc<Core>, connection: &Connection, peer: &Peer) {
     let accepting = async {
+        let open = Arc::new(());
         while let Ok((send, receive)) = connection.accept_bi().await {
-            let mut reading = Box::pin(read_request(core.clone(), peer.clone(), send, receive));
+            if Arc::strong_count(&open) == FIRST_STREAMS as usize / 2 {
+                connection.set_max_concurrent_bi_streams(MAX_QUIC_STREAMS.into());
+            }
+            let reply =
+                Responder { stream: Some(send), unwritten: Vec::new(), _open: open.clone() };
+            let mut reading = Box::pin(read_request(core.clone(), peer.clone(), reply, receive));
             if timeout(ORDER_WAIT, &mut reading).await.is_err() {
                 core.spawn(reading);
             }
@@ -203,7 +207,7 @@ async fn serve(core: &Arc<Core>, connection: &Connection, peer: &Peer) {
     connection.close(VarInt::from_u32(0), b"");
 }
 
-async fn read_request(core: Arc<Core>, peer: Peer, send: SendStream, mut receive: RecvStream) {
+async fn read_request(core: Arc<Core>, peer: Peer, reply: Responder, mut receive: RecvStream) {
     let mut bytes = Vec::new();
     let reading = async {
         while bytes.len() <= MAX_MESSAGE
@@ -214,10 +218,7 @@ async fn read_request(core: Arc<Core>, peer: Peer, send: SendStream, mut receive
         Ok::<(), quinn::ReadError>(())
     };
     match timeout(core.config.limits.slow_timeout, reading).await {
-        Ok(Ok(())) => {
-            let responder = Responder { stream: Some(send), unwritten: Vec::new() };
-            core.receive(bytes.into(), &peer, Reply::Quic(responder));
-        }
+        Ok(Ok(())) => core.receive(bytes.into(), &peer, Reply::Quic(reply)),
         Ok(Err(_)) => core.count(|c| c.malformed += 1),
         Err(_) => core.count(|c| c.timed_out += 1),
     }
@@ -246,6 +247,8 @@ pub(super) struct Path {
     client: Weak<quinn::Endpoint>,
     rebound: Mutex<Option<SocketAddr>>,
     unwritten: Arc<Semaphore>,
+    /// Requests that wait for a stream get theirs in order, which quinn does not see to.
+    opening: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Path {
@@ -259,8 +262,8 @@ impl Path {
 
     pub(super) fn rebind(&self, ip: Option<IpAddr>, remote: SocketAddr) -> Result<(), Error> {
         let endpoint = self.client.upgrade().ok_or(Error::Closed)?;
-        let (socket, local) = client_socket(ip, remote)?;
-        endpoint.rebind(socket)?;
+        let (socket, local) = quic_client_socket::open(ip, remote)?;
+        endpoint.rebind_abstract(socket)?;
         *lock(&self.rebound) = Some(local);
         Ok(())
     }
@@ -273,10 +276,12 @@ impl Path {
     ) -> Result<(), Error> {
         let connection = self.connection.upgrade().ok_or(Error::Closed)?;
         let place = self.unwritten.clone().try_acquire_owned().map_err(|_| Error::Congested)?;
-        let (shared, peer) = (core.clone(), peer.clone());
+        let (shared, peer, opening) = (core.clone(), peer.clone(), self.opening.clone());
         core.start(async move {
             let writing = async move {
+                let turn = opening.lock().await;
                 let (mut send, receive) = connection.open_bi().await.ok()?;
+                drop(turn);
                 send.write_chunk(bytes).await.ok()?;
                 drop(place);
                 Some(receive)
@@ -297,6 +302,8 @@ pub(super) struct Responder {
     stream: Option<SendStream>,
     /// What flow control has held back of the provisional responses.
     unwritten: Vec<u8>,
+    /// Counts this stream among the open ones of its connection.
+    _open: Arc<()>,
 }
 
 impl Responder {

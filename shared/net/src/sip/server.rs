@@ -13,6 +13,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::dispatch::{Core, ack_key};
+use super::limits::MAX_MESSAGE;
 use super::peer::Reply;
 use super::timers::{Timers, until};
 use super::{Error, Method, Peer, Request, Response, lock, token, wire};
@@ -30,7 +31,10 @@ struct Duty(Arc<Served>);
 
 impl Drop for Duty {
     fn drop(&mut self) {
-        self.0.respond(Response::new(500), None);
+        let mut state = lock(&self.0.state);
+        if state.place.is_some() {
+            self.0.respond_locked(&mut state, Response::new(500), None);
+        }
     }
 }
 
@@ -84,8 +88,13 @@ impl Future for Ack {
 pub(super) struct Served {
     core: Arc<Core>,
     peer: Peer,
+    key: TransactionKey,
+    /// What its responses repeat of the request.
+    echo: Request,
     pub(super) tag: String,
     cancelled: CancellationToken,
+    /// Only an INVITE, or a request over UDP, has timers, and a task to keep them.
+    is_timed: bool,
     timers_changed: Notify,
     state: Mutex<State>,
 }
@@ -99,6 +108,8 @@ impl std::fmt::Debug for Served {
 struct State {
     machine: ServerTransaction,
     reply: Reply,
+    /// Our latest. Until there is one, the machine makes its own 100 Trying.
+    response: Option<Bytes>,
     timers: Timers,
     /// Held until the final response.
     place: Option<OwnedSemaphorePermit>,
@@ -124,20 +135,36 @@ impl Served {
         reply: Reply,
         place: OwnedSemaphorePermit,
     ) -> Incoming {
+        let is_invite = parsed.method == Method::Invite;
+        // The machine copies the request, and reads the headers of none but an INVITE.
+        let parsed = if is_invite { parsed } else { sipx::Request::new(parsed.method, parsed.uri) };
         let (machine, outputs) = ServerTransaction::new(parsed, peer.reliability(), core.timing());
         let (timers, place) = (Timers::default(), Some(place));
-        let state = State { machine, reply, timers, place, accepted: None, finished: false };
+        let state = State {
+            machine,
+            reply,
+            response: None,
+            timers,
+            place,
+            accepted: None,
+            finished: false,
+        };
         let served = Arc::new(Self {
             core: core.clone(),
             peer: peer.clone(),
+            key: key.clone(),
+            echo: request.echo(),
             tag: token(),
             cancelled: CancellationToken::new(),
+            is_timed: is_invite || !peer.reliability().is_reliable(),
             timers_changed: Notify::new(),
             state: Mutex::new(state),
         });
         served.apply(&mut lock(&served.state), outputs);
-        lock(&core.servers).insert(key.clone(), served.clone());
-        core.spawn(served.clone().keep_time(key));
+        lock(&core.servers).insert(key, served.clone());
+        if served.is_timed {
+            core.spawn(served.clone().keep_time());
+        }
         Incoming { request, peer: peer.clone(), duty: Duty(served) }
     }
 
@@ -146,7 +173,8 @@ impl Served {
             match output {
                 Output::Send(message) => {
                     let last = message.as_response().is_some_and(|r| r.status.is_final());
-                    state.reply.send(&self.core, message.to_bytes(), last);
+                    let bytes = state.response.clone().unwrap_or_else(|| message.to_bytes());
+                    state.reply.send(&self.core, bytes, last);
                 }
                 Output::SetTimer { timer, after } => state.timers.set(timer, after),
                 Output::ClearTimer(timer) => state.timers.clear(timer),
@@ -154,7 +182,17 @@ impl Served {
                 _ => {}
             }
         }
-        self.timers_changed.notify_one();
+        self.note_progress(state);
+    }
+
+    /// Tells the task. A transaction that has none is over with its final response.
+    fn note_progress(&self, state: &mut State) {
+        if self.is_timed {
+            self.timers_changed.notify_one();
+        } else if state.place.is_none() {
+            state.finished = true;
+            lock(&self.core.servers).remove(&self.key);
+        }
     }
 
     fn respond(self: &Arc<Self>, response: Response, user: Option<AckSender>) {
@@ -173,39 +211,40 @@ impl Served {
             }
             return;
         }
-        let request = wire::request(state.machine.request());
         let build = |response: Response| {
-            let bytes = wire::encode(&response.answering(&request, &self.tag));
-            match wire::parse(bytes.clone()) {
-                Ok(sipx::Message::Response(parsed)) => Some((parsed, bytes)),
-                _ => None,
-            }
+            let status = sipx::StatusCode::new(response.status())?;
+            let bytes = wire::encode(&response.answering(&self.echo, &self.tag));
+            (bytes.len() <= MAX_MESSAGE).then_some((status, bytes))
         };
-        let Some((parsed, bytes)) = build(response).or_else(|| build(Response::new(500))) else {
+        let Some((status, bytes)) = build(response).or_else(|| build(Response::new(500))) else {
             (state.place, state.finished) = (None, true);
-            return self.timers_changed.notify_one();
+            return self.note_progress(state);
         };
-        if parsed.status.is_final() {
+        if status.is_final() {
             state.place = None;
         }
-        if parsed.status.is_success() && *request.method() != Method::Options {
+        if status.is_success() && *self.echo.method() != Method::Options {
             self.peer.welcome();
         }
-        if parsed.status.is_success() && *request.method() == Method::Invite && !state.finished {
-            let interval = self.core.config.t1;
+        if status.is_success() && *self.echo.method() == Method::Invite && !state.finished {
+            let (bytes, interval) = (bytes.clone(), self.core.config.t1);
             let repeat_at = Instant::now() + interval;
             state.accepted = Some(Accepted { bytes, interval, repeat_at, user });
-            lock(&self.core.unacknowledged).insert(ack_key(&request), self.clone());
+            lock(&self.core.unacknowledged).insert(ack_key(&self.echo), self.clone());
         }
-        let outputs = state.machine.on_tu_response(parsed);
+        state.response = Some(bytes);
+        // The machine goes by the status alone, and only ever repeats the latest response.
+        let outputs = state.machine.on_tu_response(sipx::Response::new(status, Bytes::new()));
         self.apply(state, outputs);
     }
 
     /// The request again, or the ACK to a refusal.
     pub(super) fn repeated(&self, request: &sipx::Request) {
         let mut state = lock(&self.state);
-        let outputs = state.machine.on_request(request);
-        self.apply(&mut state, outputs);
+        if !state.finished {
+            let outputs = state.machine.on_request(request);
+            self.apply(&mut state, outputs);
+        }
     }
 
     pub(super) fn cancel(self: &Arc<Self>) {
@@ -246,7 +285,7 @@ impl Served {
         std::ops::ControlFlow::Continue(state.timers.next().into_iter().chain(repeat).min())
     }
 
-    async fn keep_time(self: Arc<Self>, key: TransactionKey) {
+    async fn keep_time(self: Arc<Self>) {
         let mut connected = true;
         while let std::ops::ControlFlow::Continue(deadline) = self.tick() {
             tokio::select! {
@@ -264,12 +303,11 @@ impl Served {
             }
         }
         self.cancel();
-        lock(&self.core.servers).remove(&key);
+        lock(&self.core.servers).remove(&self.key);
         let mut state = lock(&self.state);
         state.finished = true;
         if let Some(accepted) = state.accepted.take() {
-            let request = wire::request(state.machine.request());
-            lock(&self.core.unacknowledged).remove(&ack_key(&request));
+            lock(&self.core.unacknowledged).remove(&ack_key(&self.echo));
             let error = if self.peer.is_closed() { Error::Closed } else { Error::Timeout };
             if let Some(user) = accepted.user {
                 let _ = user.send(Err(error));

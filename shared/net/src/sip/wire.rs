@@ -1,5 +1,6 @@
 //! Between bytes, sipx's messages and ours; and where one message ends on a stream.
 
+use std::borrow::Cow;
 use std::fmt::{Display, Write};
 use std::net::SocketAddr;
 
@@ -14,6 +15,8 @@ use super::{Error, Message, Method, Request, Response};
 /// A keep-alive and its answer (RFC 5626 3.5.1).
 pub(super) const PING: &[u8] = b"\r\n\r\n";
 pub(super) const PONG: &[u8] = b"\r\n";
+/// Room for a first line and Content-Length.
+const USUAL_FRAME: usize = 128;
 
 pub(super) fn parse(bytes: Bytes) -> Result<sipx::Message, Error> {
     if bytes.len() > MAX_MESSAGE {
@@ -24,18 +27,27 @@ pub(super) fn parse(bytes: Bytes) -> Result<sipx::Message, Error> {
 }
 
 pub(super) fn encode<Line: Display>(message: &Message<Line>) -> Bytes {
-    let mut head = format!("{}\r\n", message.line);
+    let fields: usize = message.headers.iter().map(|(n, v)| n.len() + v.len() + 4).sum();
+    let mut head = String::with_capacity(USUAL_FRAME + fields + message.body.len());
+    let _ = write!(head, "{}\r\n", message.line);
     for (name, value) in &message.headers {
-        let _ = write!(head, "{name}: {value}\r\n");
+        head.extend([name, ": ", value, "\r\n"]);
     }
     let _ = write!(head, "Content-Length: {}\r\n\r\n", message.body.len());
-    [head.as_bytes(), &message.body].concat().into()
+    let mut bytes = head.into_bytes();
+    bytes.extend_from_slice(&message.body);
+    bytes.into()
+}
+
+/// As `from_utf8_lossy`, which is several times slower on text that is sound.
+fn text(bytes: &[u8]) -> Cow<'_, str> {
+    str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed)
 }
 
 fn filled<Line>(mut ours: Message<Line>, headers: &sipx::Headers, body: &Bytes) -> Message<Line> {
+    ours.headers.reserve(headers.len());
     for header in headers.iter() {
-        let name = String::from_utf8_lossy(header.name().canonical());
-        ours.add(&name, String::from_utf8_lossy(&header.value()).trim());
+        ours.add(&text(header.name().canonical()), text(&header.value()).trim());
     }
     ours.body = body.clone();
     ours
@@ -92,6 +104,14 @@ fn legible_headers(bytes: &[u8]) -> sipx::Headers {
         }
     }
     headers
+}
+
+/// The Content-Length in a message's head.
+fn declared_length(head: &[u8]) -> Option<u32> {
+    // It is most often the last header, in its long form and on one line.
+    let last = head.strip_suffix(b"\r\n\r\n")?.rsplit(|byte| *byte == b'\n').next()?;
+    let plain = last.strip_prefix(b"Content-Length: ").and_then(|value| seconds(&text(value)));
+    plain.or_else(|| seconds(&text(&legible_headers(head).value(&HeaderName::ContentLength)?)))
 }
 
 /// Enough of a broken request to refuse it, and the port for the refusal.
@@ -156,9 +176,7 @@ impl Framer {
                 self.searched = held.saturating_sub(3);
                 return (held > MAX_MESSAGE).then(|| Frame::Oversized(self.take(held)));
             };
-            let headers = legible_headers(&self.buffer);
-            let declared = headers.value(&HeaderName::ContentLength);
-            match declared.and_then(|value| seconds(&String::from_utf8_lossy(&value))) {
+            match declared_length(&self.buffer[..head]) {
                 Some(body) => self.length = Some(head.saturating_add(body as usize)),
                 None => return Some(Frame::Unframed(self.take(held))),
             }

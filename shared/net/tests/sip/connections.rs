@@ -116,3 +116,21 @@ fn operators_own_certificate_is_never_replaced() {
     assert!(error.to_string().contains("does not cover localhost"), "{error}");
     assert_eq!(std::fs::read_to_string(dir.path().join("cert.pem")).unwrap(), own.cert.pem());
 }
+
+#[tokio::test]
+async fn quic_peer_that_needs_them_gets_all_its_streams_and_none_is_left_behind() {
+    let mut server = Server::start();
+    let client = server.client(Transport::Quic).await;
+    let (mut answers, mut waiting) = (Vec::new(), Vec::new());
+    for _ in 0..limits::MAX_QUIC_STREAMS {
+        answers.push(client.send(request(Method::Message)));
+    }
+    for _ in &answers {
+        waiting.push(server.next().await);
+    }
+    waiting.into_iter().for_each(|incoming| drop(incoming.respond(Response::new(200))));
+    assert_eq!(server.endpoint.counters().transactions, 0);
+    for answer in answers {
+        assert_eq!(soon(answer).await.unwrap().status(), 200);
+    }
+}
