@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mcptt_net::interface::{self, Changes, Interface};
+use mcptt_net::sip::limits::RETRY_SPREAD;
 use mcptt_net::sip::{Method, Peer, Request, Target, Transport};
 use mcptt_proto::body::{Body, McpttInfo, Presence};
 use tokio::time::{Instant, interval_at, sleep, sleep_until, timeout};
@@ -16,6 +17,8 @@ use crate::signalling::{Failure, PARTING, PATIENCE, answer_to, success};
 const CONNECT_PATIENCE: Duration = Duration::from_millis(2500);
 /// Over UDP and outside any call, only a request can find out that the server has restarted.
 const IDLE_UDP_REFRESH: Duration = Duration::from_secs(5);
+/// For an agent that no server has advised yet.
+const FIRST_SPREAD: Duration = Duration::from_secs(6);
 /// A link that ends sooner than this counts as one more failure.
 const STABLE: Duration = Duration::from_secs(2);
 
@@ -26,12 +29,23 @@ pub(crate) struct Registration {
     register: Request,
     expires: u32,
     epoch: u64,
+    /// A server has turned us away since the last wait.
+    is_crowded: bool,
+    /// What the server last advised for that case.
+    spread: Duration,
 }
 
 impl Registration {
     pub(crate) fn new(context: Arc<Context>) -> Self {
         let expires = u32::try_from(context.config.register_expires.as_secs()).unwrap_or(u32::MAX);
-        Self { register: first_register(&context), context, expires, epoch: 0 }
+        Self {
+            register: first_register(&context),
+            context,
+            expires,
+            epoch: 0,
+            is_crowded: false,
+            spread: FIRST_SPREAD,
+        }
     }
 
     pub(crate) async fn run(&mut self) {
@@ -43,6 +57,7 @@ impl Registration {
                 match Box::pin(self.connect(target)).await {
                     Ok((link, refresh_at)) => {
                         let since = link.since;
+                        self.is_crowded = false;
                         let failure = self.hold(link, refresh_at, &mut changes).await;
                         (reasons, statuses) = (vec![format!("{target}: {failure}")], vec![None]);
                         if since.elapsed() > STABLE {
@@ -58,7 +73,10 @@ impl Registration {
             }
             self.set_unregistered(reasons.join("; "));
             // A server that did not answer sorts first, and is worth another try soon.
-            let wait = backoff.after(statuses.into_iter().min().flatten());
+            let wait = match std::mem::take(&mut self.is_crowded) {
+                true => backoff.when_crowded(self.spread),
+                false => backoff.after(statuses.into_iter().min().flatten()),
+            };
             tokio::select! {
                 () = sleep(wait) => {}
                 () = changes.next() => {}
@@ -87,7 +105,10 @@ impl Registration {
     async fn connect(&mut self, target: &Target) -> Result<(Link, Instant), Failure> {
         let connected = timeout(CONNECT_PATIENCE, self.context.endpoint.connect(target)).await;
         let peer = connected.map_err(|_| Failure::local("no answer"))?.map_err(|e| match e {
-            mcptt_net::sip::Error::Connect { cause, .. } => Failure::local(cause),
+            mcptt_net::sip::Error::Connect { cause, .. } => {
+                self.is_crowded |= cause.kind() == std::io::ErrorKind::ResourceBusy;
+                Failure::local(cause)
+            }
             other => Failure::local(other),
         })?;
         self.register = first_register(&self.context);
@@ -131,7 +152,10 @@ impl Registration {
             self.register.set("Expires", least);
             outcome = answer_to(context.request(peer, self.register.again()), PATIENCE).await;
         }
-        let granted = success(outcome)?.expires().unwrap_or(self.expires).min(self.expires);
+        let response = success(outcome)?;
+        let advised = response.header(RETRY_SPREAD).and_then(|seconds| seconds.trim().parse().ok());
+        self.spread = advised.map_or(self.spread, Duration::from_secs);
+        let granted = response.expires().unwrap_or(self.expires).min(self.expires);
         Ok(Instant::now() + Duration::from_secs(granted.max(1).into()) / 2)
     }
 

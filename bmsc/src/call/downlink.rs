@@ -20,6 +20,9 @@ use super::metering::Meter;
 use crate::bearer::Outlet;
 use crate::services::Services;
 
+/// From this many copies on, [`Socket::unwatch`] pays.
+const CROWD: usize = 100;
+
 /// Packets that a call has sent. Each unicast copy counts.
 #[derive(Debug, Clone, Copy, Default, Serialize, ToSchema)]
 pub(super) struct Packets {
@@ -124,6 +127,9 @@ impl Packets {
 
 impl Downlink for Sockets {
     fn unicast(&mut self, legs: &[LegId], port: Port, packet: &[u8]) {
+        if port == Port::Voice && legs.len() >= CROWD {
+            self.voice.unwatch();
+        }
         let socket = if port == Port::Voice { &self.voice } else { &self.floor };
         let mut send = |legs: &[LegId], packet: Option<&[u8]>| {
             let Some(packet) = packet else { return };

@@ -7,8 +7,11 @@ use mcptt_proto::server::LegId;
 
 use super::CallTask;
 
-/// From the end of one round to the start of the next.
+/// From the end of one round to the start of the next, and what each session adds to that.
 const BETWEEN_ROUNDS: Duration = Duration::from_millis(250);
+const FOR_A_SESSION: Duration = Duration::from_millis(25);
+/// At the most. A change of key has two seconds.
+const LONGEST_PAUSE: Duration = Duration::from_millis(1000);
 /// With [`STEP_SESSIONS`], this takes a round of 10,000 through in two seconds.
 const BETWEEN_STEPS: Duration = Duration::from_millis(25);
 /// The most sessions that a step looks at, and the most that it sends a request or ends.
@@ -46,7 +49,8 @@ impl CallTask {
             keys.review_changeover(|| from == LegId(0) && all_have_it(), now);
         }
         let (mut lapsed, mut questions) = (Vec::new(), Vec::new());
-        self.review = Review::after_a_round(now);
+        let pause = BETWEEN_ROUNDS + FOR_A_SESSION * self.legs.len() as u32;
+        self.review = Review { due: now + pause.min(LONGEST_PAUSE), ..Review::after_a_round(now) };
         for (seen, (&id, leg)) in self.legs.range_mut(from..).enumerate() {
             let is_busy = lapsed.len() + questions.len() == STEP_REQUESTS;
             if is_busy || seen == STEP_SESSIONS {

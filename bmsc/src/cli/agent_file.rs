@@ -24,7 +24,7 @@ pub(super) async fn write(
     let unwritten =
         |path: &Path, error| failed(format_args!("cannot write {}: {error}", path.display()));
     let server = client.get("/v1/server").await?;
-    let listener = server["sip"][0].as_str().ok_or_else(|| failed("the server takes no SIP"))?;
+    let listener = client.sip_address(&server)?;
     let http = free_address(path)?;
     // A JSON value is also a YAML one, whatever text it holds.
     let mut keys = vec![
@@ -32,7 +32,7 @@ pub(super) async fn write(
         ("domain", server["domain"].clone()),
         ("password", json!(password)),
         ("security", server["security"].clone()),
-        ("server", json!(reachable(listener, &client.host))),
+        ("server", json!(listener)),
     ];
     if let Value::String(certificate) = &server["certificate"] {
         let ca = path.with_extension("ca.pem");
@@ -44,12 +44,6 @@ pub(super) async fn write(
     let text = format!("{text}http:\n  listen: {http}\n");
     write_private(path, text.as_bytes()).map_err(|error| unwritten(path, error))?;
     Ok(http)
-}
-
-/// A listener on every address is reached where the API was.
-fn reachable(listener: &str, api_host: &str) -> String {
-    let host = if api_host.contains(':') { format!("[{api_host}]") } else { api_host.to_owned() };
-    listener.replace("//0.0.0.0:", &format!("//{host}:")).replace("//[::]:", &format!("//{host}:"))
 }
 
 /// One that nothing listens on, and that no file beside this one has been given.

@@ -114,9 +114,10 @@ pub(super) fn escape(text: &str) -> String {
     utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
 }
 
+/// Speaks to the API of a running server.
 #[derive(Debug)]
-pub(super) struct Client {
-    pub(super) host: String,
+pub struct Client {
+    host: String,
     port: u16,
     trust: Option<Trust>,
     /// Or why there is none, which matters only if the server wants one.
@@ -125,29 +126,34 @@ pub(super) struct Client {
 }
 
 impl Client {
+    /// Without `ca`, an https URL is checked against the system's roots.
+    pub fn at(url: &Uri, token: Option<String>, ca: Option<&Path>) -> Result<Self, Failure> {
+        let (url, ca) = (Some(url.clone()), ca.map(Path::to_owned));
+        Connection { config: None, url, token, ca, json: false }.client()
+    }
+
+    /// The first SIP listener in an answer of `/v1/server`. One on every address is reached where
+    /// the API was.
+    pub fn sip_address(&self, server: &Value) -> Result<String, Failure> {
+        let listener =
+            server["sip"][0].as_str().ok_or_else(|| failed("the server takes no SIP"))?;
+        let host = format!("//{}:", self.bracketed_host());
+        Ok(listener.replace("//0.0.0.0:", &host).replace("//[::]:", &host))
+    }
+
     /// The body of a successful answer.
-    pub(super) async fn raw(
-        &self,
-        method: Method,
-        path: &str,
-        body: Vec<u8>,
-    ) -> Result<Bytes, Failure> {
+    pub async fn raw(&self, method: Method, path: &str, body: Vec<u8>) -> Result<Bytes, Failure> {
         let (status, answer) = self.exchange(method, path, body).await?;
         if status.is_success() { Ok(answer) } else { Err(self.refusal(status, &answer)) }
     }
 
     /// Sends JSON, or with a null nothing. An empty answer is a null too.
-    pub(super) async fn ask(
-        &self,
-        method: Method,
-        path: &str,
-        body: Value,
-    ) -> Result<Value, Failure> {
+    pub async fn ask(&self, method: Method, path: &str, body: Value) -> Result<Value, Failure> {
         let body = if body.is_null() { Vec::new() } else { body.to_string().into_bytes() };
         parse(&self.raw(method, path, body).await?)
     }
 
-    pub(super) async fn get(&self, path: &str) -> Result<Value, Failure> {
+    pub async fn get(&self, path: &str) -> Result<Value, Failure> {
         self.ask(Method::GET, path, Value::Null).await
     }
 
@@ -194,8 +200,11 @@ impl Client {
     }
 
     fn authority(&self) -> String {
-        let Self { host, port, .. } = self;
-        if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
+        format!("{}:{}", self.bracketed_host(), self.port)
+    }
+
+    fn bracketed_host(&self) -> String {
+        if self.host.contains(':') { format!("[{}]", self.host) } else { self.host.clone() }
     }
 
     async fn exchange(

@@ -96,6 +96,13 @@ impl User {
     }
 }
 
+impl UserEntry {
+    /// The user as an export has it, with hashes in place of the password.
+    pub fn exported(&self, domain: &Domain) -> Result<impl Serialize + use<>, Fault> {
+        User::new(self, domain)
+    }
+}
+
 fn ensure_unreserved(id: &str) -> Result<(), Fault> {
     let reserved = RESERVED.iter().any(|name| name.eq_ignore_ascii_case(id));
     ensure(!reserved, "id", format_args!("\"{id}\" is reserved for the server; choose another ID"))

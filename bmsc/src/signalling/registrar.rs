@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
+use mcptt_net::sip::limits::RETRY_SPREAD;
 use mcptt_net::sip::{Incoming, Peer, Request, Response, Transport};
 use mcptt_proto::{GroupId, Tmgi, UserId};
 
@@ -16,6 +17,8 @@ use crate::refusal::Refusal;
 
 /// For a request that names no time.
 const USUAL_EXPIRY: Duration = Duration::from_secs(3600);
+/// About what one core takes in, with the handshake and the joining of a call.
+const LOGINS_IN_A_SECOND: usize = 550;
 
 /// A user has one device: its latest REGISTER counts.
 #[derive(Debug)]
@@ -108,7 +111,8 @@ impl Signalling {
         if let Some(subscription) = new.subscription.as_mut().filter(|_| moved) {
             subscription.dialog.set_peer(peer.clone());
         }
-        incoming.respond(new.confirmation());
+        let spread = self.directory.users.len().div_ceil(LOGINS_IN_A_SECOND);
+        incoming.respond(new.confirmation().with(RETRY_SPREAD, spread));
         self.note_expiry(new.expires);
         self.registrations.insert(user.clone(), new);
         self.services.metrics.registrations.set(self.registrations.len() as i64);

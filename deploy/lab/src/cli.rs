@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::{bench, demo, process, testbed};
+use crate::{bench, demo, load, process, testbed};
 
 #[derive(Debug, Parser)]
 #[command(name = "mbms-lab", version, about)]
@@ -19,6 +19,11 @@ enum Command {
     Demo(demo::Arguments),
     /// Play a scenario against the real programs, in network namespaces
     Run(testbed::Options),
+    /// Put thousands of agents on a server, and report delay, loss, CPU and memory
+    Load(load::Options),
+    /// One process of the crowd
+    #[command(hide = true)]
+    LoadWorker,
     /// Measure speed and size against the targets, and beside other programs
     Bench(bench::Options),
     /// The loop that the benchmark holds bmsc against
@@ -37,6 +42,8 @@ pub fn main() -> ExitCode {
     match Cli::parse().command {
         Command::Demo(arguments) => demo::main(&arguments),
         Command::Run(options) => testbed::main(&options),
+        Command::Load(options) => load::main(&options),
+        Command::LoadWorker => load::worker::main(),
         Command::Bench(options) => bench::main(&options),
         Command::BareLoop(arguments) => bench::fan_out::bare::main(&arguments),
     }

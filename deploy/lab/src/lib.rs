@@ -3,7 +3,9 @@
 mod bench;
 mod cli;
 mod demo;
+mod load;
 mod process;
+mod stamps;
 mod testbed;
 
 pub use cli::main;

@@ -41,6 +41,14 @@ fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
+/// A rustls server takes P-384 whenever it is offered, and that is half the cost of a crowd's
+/// reconnecting. Every TLS 1.3 server has P-256.
+fn client_provider() -> Arc<CryptoProvider> {
+    let mut provider = Arc::unwrap_or_clone(provider());
+    provider.kx_groups.retain(|group| group.name() != rustls::NamedGroup::secp384r1);
+    Arc::new(provider)
+}
+
 /// A server's certificate chain and private key.
 #[derive(Clone)]
 pub struct Identity {
@@ -99,7 +107,7 @@ impl Identity {
             }
             tracing::warn!(path = %cert.display(), "names changed: clients need the new certificate");
         }
-        let pair = rcgen::KeyPair::generate()?;
+        let pair = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
         let mut params = rcgen::CertificateParams::new(names)?;
         params.distinguished_name.push(rcgen::DnType::CommonName, GENERATED_SUBJECT);
         let signed = params.self_signed(&pair)?;
@@ -175,7 +183,7 @@ impl Trust {
         roots: Option<RootCertStore>,
         pinned: Vec<CertificateDer<'static>>,
     ) -> Result<Self, Error> {
-        let provider = provider();
+        let provider = client_provider();
         let algorithms = provider.signature_verification_algorithms;
         let config = ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()?

@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::iter;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::{AsRawFd, RawFd};
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, ready};
 
 use nix::sys::socket::{
@@ -62,10 +63,12 @@ pub enum Received {
     Oversized { from: SocketAddr },
 }
 
-/// A bound socket. It must be made inside a tokio runtime.
+/// A bound socket. It belongs to the tokio runtime that first waits on it.
 #[derive(Debug)]
 pub struct Socket {
-    inner: AsyncFd<UdpSocket>,
+    inner: Arc<UdpSocket>,
+    /// Made at the first wait, so a socket that only sends is never watched.
+    watch: OnceLock<AsyncFd<Arc<UdpSocket>>>,
     local: SocketAddr,
 }
 
@@ -110,10 +113,25 @@ impl Socket {
     }
 
     pub(crate) fn register(socket: socket2::Socket) -> io::Result<Self> {
+        let inner = Arc::new(UdpSocket::from(socket));
+        Ok(Self { local: inner.local_addr()?, inner, watch: OnceLock::new() })
+    }
+
+    fn watched(&self) -> io::Result<&AsyncFd<Arc<UdpSocket>>> {
+        if let Some(watch) = self.watch.get() {
+            return Ok(watch);
+        }
         // Were the runtime to watch for room to write, every packet sent would wake a thread.
         #[expect(deprecated, reason = "its successor is unsafe; a UdpSocket owns its descriptor")]
-        let inner = AsyncFd::with_interest(UdpSocket::from(socket), Interest::READABLE)?;
-        Ok(Self { local: inner.get_ref().local_addr()?, inner })
+        let watch = AsyncFd::with_interest(self.inner.clone(), Interest::READABLE);
+        // It fails for a task that has come second.
+        watch.map(|watch| self.watch.get_or_init(|| watch)).or_else(|e| self.watch.get().ok_or(e))
+    }
+
+    /// Takes the socket out of epoll until the next wait. The kernel calls on epoll for each copy
+    /// that a watched socket sends, so before a hundred or more this is the cheaper way.
+    pub fn unwatch(&mut self) {
+        self.watch.take();
     }
 
     pub fn local_addr(&self) -> SocketAddr {
@@ -122,14 +140,14 @@ impl Socket {
 
     /// Cancel-safe.
     pub async fn recv(&self, buffer: &mut [u8]) -> io::Result<Received> {
-        self.inner.async_io(Interest::READABLE, |_| self.read(buffer)).await
+        self.watched()?.async_io(Interest::READABLE, |_| self.read(buffer)).await
     }
 
     /// For a task that reads many sockets into one buffer. Only the last task to poll is woken.
     pub fn poll_recv(&self, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<Received>> {
         loop {
             if let Ok(result) =
-                ready!(self.inner.poll_read_ready(cx))?.try_io(|_| self.read(buffer))
+                ready!(self.watched()?.poll_read_ready(cx))?.try_io(|_| self.read(buffer))
             {
                 return Poll::Ready(result);
             }
@@ -161,7 +179,7 @@ impl Socket {
     }
 
     pub fn send_to(&self, packet: &[u8], to: SocketAddr) -> io::Result<()> {
-        self.inner.get_ref().send_to(packet, to).map(drop)
+        self.inner.send_to(packet, to).map(drop)
     }
 
     /// Sends one packet to every address, and returns how many of those sends failed.

@@ -21,6 +21,7 @@ mod emergency;
 mod interfaces;
 mod kamailio;
 mod limits;
+mod load;
 mod lost_release;
 mod management;
 mod monitoring;

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use mcptt_net::sip::{
-    Dialog, Incoming, Method, Outgoing, Refresher, Request, Response, SessionTimer,
+    Dialog, Incoming, Method, Outgoing, PING_AFTER, Refresher, Request, Response, SessionTimer,
 };
 use mcptt_proto::body::{Body, CallSdp, ListeningStatus, McpttInfo};
 use mcptt_proto::terms::Urgency;
@@ -20,6 +20,8 @@ use crate::{AgentEvent, GroupStatus};
 
 /// The wait after a refresh that was refused, or had no link to leave on.
 const REFRESH_RETRY: Duration = Duration::from_secs(2);
+/// While the call hears the server, its connection is told so this often, and need not ping.
+const VOUCH_EVERY: Duration = Duration::from_millis(250);
 /// A session that ends sooner than this counts as one more failure to join.
 const STABLE: Duration = Duration::from_secs(2);
 
@@ -38,6 +40,7 @@ pub(super) struct Call {
     timer: Option<SessionTimer>,
     refresh_at: Option<Instant>,
     began: Instant,
+    vouch_at: Instant,
     /// The epoch of the link that the dialog uses, and the last in which the server knew it.
     epoch: u64,
     known_in: u64,
@@ -63,6 +66,7 @@ impl Call {
             timer,
             refresh_at: timer.and_then(|timer| timer.refresh_at()),
             began: Instant::now(),
+            vouch_at: Instant::now(),
             epoch,
             known_in: epoch,
         }
@@ -166,6 +170,14 @@ pub(super) fn with_urgency(
 impl Group {
     pub(super) fn advance_dialog(&mut self, now: Instant) {
         let Some(call) = &mut self.call else { return };
+        // The bearer proves nothing of the uplink, so one that could go off-network keeps asking.
+        if std::mem::take(&mut call.media.has_heard)
+            && call.vouch_at <= now
+            && self.context.config.off_network.is_none()
+        {
+            call.vouch_at = now + VOUCH_EVERY;
+            call.dialog.peer().vouch(PING_AFTER);
+        }
         if call.timer.is_some_and(|timer| timer.expires_at() <= now) {
             self.hang_up("the session timer ran out");
         } else if call.refresh_at.is_some_and(|due| due <= now) {

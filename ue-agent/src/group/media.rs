@@ -74,6 +74,8 @@ pub(super) struct Media {
     pub(super) format: VoiceFormat,
     pub(super) remote: Remote,
     pub(super) protection: Option<Protection>,
+    /// A packet from the server has been taken since this was last cleared.
+    pub(super) has_heard: bool,
     ports: Ports,
     /// The joined ports of subchannels.
     subchannels: Vec<(Port, Subscription)>,
@@ -81,18 +83,26 @@ pub(super) struct Media {
 
 impl Media {
     pub(super) fn new(session: Session, format: VoiceFormat, ports: Ports, remote: Remote) -> Self {
-        Self { session, format, remote, protection: None, ports, subchannels: Vec::new() }
+        Self {
+            session,
+            format,
+            remote,
+            protection: None,
+            has_heard: false,
+            ports,
+            subchannels: Vec::new(),
+        }
     }
 
     /// Reads every socket dry, and says whether there was anything. Floor ports come first,
     /// since a Floor Taken names the talker of the voice that follows it.
     pub(super) fn read(&mut self, context: &Context, reading: &mut Reading) -> bool {
-        let Self { session, remote, protection, ports, subchannels, .. } = self;
+        let Self { session, remote, protection, has_heard, ports, subchannels, .. } = self;
         let mut feed = |path, datagram: &[u8]| {
             let now = std::time::Instant::now();
             let packet =
                 protection.as_mut().map_or(Ok(datagram), |keys| keys.open(path, datagram, now))?;
-            session.on_datagram(path, packet, now).map_err(Reason::from)
+            session.on_datagram(path, packet, now).map(|()| *has_heard = true).map_err(Reason::from)
         };
         let mut any = false;
         for (port, socket, server, label) in [

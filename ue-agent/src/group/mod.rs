@@ -9,6 +9,7 @@ mod setup;
 mod transactions;
 
 use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
 
@@ -19,8 +20,8 @@ use mcptt_proto::delivery::Channel;
 use mcptt_proto::terms::Urgency;
 use mcptt_proto::ue::{FloorState, Frames, Path};
 use mcptt_proto::{GroupId, Tmgi};
-use tokio::sync::{mpsc, oneshot};
-use tokio::time::Instant;
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::{Instant, sleep_until};
 use tracing::Instrument;
 
 use self::dialog::Call;
@@ -28,7 +29,7 @@ use self::press::Held;
 pub(crate) use self::press::Wish;
 use self::setup::Setup;
 use self::transactions::{Purpose, Transactions};
-use crate::context::{BurstRecorder, Context, lock, until};
+use crate::context::{BurstRecorder, Context, Link, lock};
 use crate::receive::{Reading, ready_if};
 use crate::signalling::{PARTING, answer_to};
 use crate::{ControlError, GroupStatus, PressResult};
@@ -145,12 +146,30 @@ struct Group {
     format_checked: bool,
 }
 
+type Links = watch::Receiver<Result<Link, String>>;
+
+/// Waits for a change, says whether it was of the link, and gives both sources back.
+async fn news(mut link: Links, mut changes: Changes) -> (bool, Links, Changes) {
+    let is_link = tokio::select! {
+        Ok(()) = link.changed() => true,
+        () = changes.next() => false,
+    };
+    (is_link, link, changes)
+}
+
 impl Group {
     async fn run(mut self: Box<Self>, mut inbox: mpsc::Receiver<Command>) {
-        let (mut link, mut changes) = (self.context.link.subscribe(), Changes::subscribe());
+        // These outlive a turn of the loop: setting them up again would be much of a packet's cost.
+        let mut news = pin!(news(self.context.link.subscribe(), Changes::subscribe()));
+        let mut timer = pin!(sleep_until(Instant::now()));
         loop {
             self.advance();
             let deadline = self.deadline();
+            // One that is merely early is left to fire.
+            if let Some(due) = deadline.filter(|due| *due < timer.deadline() || timer.is_elapsed())
+            {
+                timer.as_mut().reset(due);
+            }
             let (transactions, call) = (&mut self.transactions, &mut self.call);
             let mut read = |cx: &mut std::task::Context| {
                 let reading = &mut Reading::WhenReady(cx);
@@ -160,8 +179,10 @@ impl Group {
                 // A request in a dialog must not overtake the response that made the dialog.
                 biased;
                 (sent, outcome) = poll_fn(|cx| transactions.poll(cx)) => self.on_outcome(sent, outcome),
-                Ok(()) = link.changed() => self.on_link(),
-                () = changes.next() => self.on_interfaces(),
+                (is_link, link, changes) = &mut news => {
+                    news.set(self::news(link, changes));
+                    if is_link { self.on_link() } else { self.on_interfaces() }
+                }
                 command = inbox.recv() => {
                     // A stream of commands must not starve the sockets.
                     poll_fn(|cx| Poll::Ready(read(cx))).await;
@@ -172,7 +193,7 @@ impl Group {
                     }
                 }
                 () = poll_fn(|cx| ready_if(read(cx))) => {}
-                () = until(deadline) => {}
+                () = &mut timer, if deadline.is_some() => {}
             }
         }
         self.on_release();

@@ -9,7 +9,6 @@ use serde_json::{Value, json};
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Target {
     AtMost(f64),
-    AtLeast(f64),
 }
 
 #[derive(Debug, Clone)]
@@ -36,12 +35,17 @@ impl Row {
         Self { target: Some(Target::AtMost(limit)), ..self }
     }
 
-    pub(crate) fn at_least(self, limit: f64) -> Self {
-        Self { target: Some(Target::AtLeast(limit)), ..self }
-    }
-
     pub(crate) fn note(self, note: impl Into<String>) -> Self {
         Self { note: Some(note.into()), ..self }
+    }
+
+    /// With the first of these notes, if there is any.
+    pub(crate) fn noting<'a>(self, notes: impl IntoIterator<Item = &'a Option<String>>) -> Self {
+        Self { note: notes.into_iter().flatten().next().cloned(), ..self }
+    }
+
+    pub(crate) fn median(&self) -> Option<f64> {
+        self.spread().map(|[_, median, _]| median)
     }
 
     /// The least, the median and the most, or `None` if it was not measured.
@@ -58,7 +62,6 @@ impl Row {
         Some(match self.target? {
             Target::AtMost(0.0) => most <= 0.0,
             Target::AtMost(limit) => median <= limit,
-            Target::AtLeast(limit) => median >= limit,
         })
     }
 
@@ -80,7 +83,6 @@ impl Row {
         };
         let target = match self.target {
             Some(Target::AtMost(limit)) => format!("at most {limit}"),
-            Some(Target::AtLeast(limit)) => format!("at least {limit}"),
             None => String::new(),
         };
         let verdict = self.held().map_or("", |held| if held { "held" } else { "MISSED" });
@@ -128,15 +130,15 @@ mod tests {
         let rows = [
             Row::new("delay", "ms", [12.5, 3.0, 4.0, 9.0]).at_most(10.0),
             Row::new("lost", "frames", [0.0, 2.0, 0.0]).at_most(0.0),
-            Row::new("back", "%", [99.0]).at_least(100.0),
+            Row::new("back", "%", [99.0]).at_most(98.0),
             Row::new("peer", "x", []).at_most(1.0).note("not installed"),
         ];
         assert_eq!(
             Table("case", &rows).to_string(),
             "case   median        min to max  target\n\
-             delay  6.50 ms       3 to 12.5   at most 10    held\n\
-             lost   0 frames      0 to 2      at most 0     MISSED\n\
-             back   99 %          99 to 99    at least 100  MISSED\n\
+             delay  6.50 ms       3 to 12.5   at most 10  held\n\
+             lost   0 frames      0 to 2      at most 0   MISSED\n\
+             back   99 %          99 to 99    at most 98  MISSED\n\
              peer   not measured              at most 1\n    not installed\n"
         );
     }

@@ -1,18 +1,13 @@
 //! The run's time, and datagrams stamped with it by the kernel.
 
-use std::io::IoSliceMut;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::AsFd;
 use std::sync::OnceLock;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
-use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
-use nix::sys::time::TimeSpec;
+use crate::stamps;
 
 /// A time or a span, in milliseconds.
 pub(super) type Ms = f64;
-
-/// Room for what arrives while the lab is kept off the CPU. The kernel may grant less.
-const RECEIVE_BUFFER: usize = 4 << 20;
 
 pub(super) fn ms(duration: Duration) -> Ms {
     duration.as_nanos() as f64 / 1e6
@@ -32,7 +27,7 @@ pub(super) struct Clock {
 
 impl Clock {
     pub(super) fn new() -> Self {
-        let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let wall = stamps::wall_clock();
         Self { boot: Instant::now(), wall, zero: OnceLock::new() }
     }
 
@@ -59,23 +54,9 @@ impl Clock {
         std::thread::sleep(duration(self.begin() + place - self.now()));
     }
 
-    /// Reads a waiting datagram from a socket prepared by [`stamp_arrivals`]: its length, and when it came.
+    /// Reads a waiting datagram from a socket that has its arrivals stamped: its length, and when it came.
     pub(super) fn receive(&self, socket: &impl AsFd, buffer: &mut [u8]) -> Option<(usize, Ms)> {
-        let mut control = nix::cmsg_space!(TimeSpec);
-        let mut parts = [IoSliceMut::new(buffer)];
-        let fd = socket.as_fd().as_raw_fd();
-        let message =
-            recvmsg::<()>(fd, &mut parts, Some(&mut control), MsgFlags::MSG_DONTWAIT).ok()?;
-        let stamp = message.cmsgs().ok()?.find_map(|control| match control {
-            ControlMessageOwned::ScmTimestampns(stamp) => Some(Duration::from(stamp)),
-            _ => None,
-        });
-        let arrived = stamp.map_or_else(|| self.now(), |at| ms(at.saturating_sub(self.wall)));
-        Some((message.bytes, arrived))
+        let packet = stamps::receive(socket, buffer)?;
+        Some((packet.len, ms(packet.at.saturating_sub(self.wall))))
     }
-}
-
-pub(super) fn stamp_arrivals(socket: &impl AsFd) -> nix::Result<()> {
-    setsockopt(socket, sockopt::RcvBuf, &RECEIVE_BUFFER)?;
-    setsockopt(socket, sockopt::ReceiveTimestampns, &true)
 }

@@ -14,7 +14,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::api::Api;
-use super::clock::{self, Clock, Ms};
+use super::clock::{Clock, Ms};
 use super::net::{Links, Network, Traffic};
 use super::plan::Plan;
 use super::programs::Launcher;
@@ -123,7 +123,7 @@ impl Stage<'_> {
         let hosts = 0..self.scenario.hosts.len();
         let sockets = self.network.hosts.iter().map(|host| {
             let socket = host.enter(|| Ok(UdpSocket::bind(settings::RTP_OUT)?))?;
-            clock::stamp_arrivals(&socket)?;
+            crate::stamps::stamp_arrivals(&socket)?;
             Ok(socket)
         });
         let sockets = sockets.collect::<anyhow::Result<Vec<_>>>()?;

@@ -8,6 +8,12 @@ pub const MAX_MESSAGE: usize = 64 * 1024;
 pub const MAX_UDP_REQUEST: usize = 1300;
 /// Accepted TCP, TLS and QUIC connections together. One more is closed at once.
 pub const MAX_CONNECTIONS: usize = 50_000;
+/// QUIC handshakes under way. Beyond them one is let in each [`HANDSHAKE_SPACING`], and the rest refused.
+pub const MAX_HANDSHAKES: usize = 128;
+pub const HANDSHAKE_SPACING: Duration = Duration::from_millis(10);
+/// Our header in the 200 to a REGISTER: the seconds over which those who are refused should spread
+/// their next tries. Only the server knows how large the crowd may be.
+pub const RETRY_SPREAD: &str = "Retry-Spread";
 /// Requests that await their final response. One more gets 503.
 pub const MAX_PENDING: usize = 16_384;
 /// Server transactions, with the answered ones that linger to absorb repeats. One more gets 503.

@@ -14,6 +14,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::address::escape_uri;
 use super::dispatch::Core;
+use super::quic_liveness::Liveness;
 use super::{Error, Transport, lock, quic, stream, udp, wire};
 
 /// How often a client pings over UDP, TCP and TLS: inside the 30 s of a hasty NAT.
@@ -89,6 +90,15 @@ impl Peer {
         let closes = self.link.closed.clone().drop_guard();
         let owner = Owner { _closes: closes, twin: Twin::Untried.into() };
         Self { link: self.link.clone(), owner: Some(Arc::new(owner)) }
+    }
+
+    /// The server has shown by other means that it is alive, so QUIC need not ask it for this long.
+    pub fn vouch(&self, time: Duration) {
+        self.liveness().into_iter().for_each(|liveness| liveness.vouch(time));
+    }
+
+    pub(super) fn liveness(&self) -> Option<&Liveness> {
+        if let Path::Quic(path) = &self.link.path { Some(&path.liveness) } else { None }
     }
 
     pub fn transport(&self) -> Transport {

@@ -17,18 +17,16 @@ use tokio::time::{sleep, timeout};
 use super::dispatch::Core;
 use super::limits::{MAX_MESSAGE, MAX_QUIC_STREAMS, MAX_WRITE_QUEUE};
 use super::peer::{self, Reply};
+use super::quic_gate::Gate;
+use super::quic_liveness::Liveness;
 use super::quic_strays::{CheckedIds, CountingSocket};
 use super::wire::{Frame, Framer};
 use super::{Error, Peer, Transport, lock, quic_client_socket, udp};
 use crate::tls::{Identity, Trust};
 
 const ALPN: &[u8] = b"sip/2";
-/// A client pings after this much silence. The server only ever acknowledges.
-const KEEP_ALIVE: Duration = Duration::from_secs(2);
-/// A client gives up after this much silence, so 2 to 4 s after its server died.
-const SERVER_SILENCE: Duration = Duration::from_secs(4);
-/// How often a client looks for that silence.
-const SILENCE_CHECK: Duration = Duration::from_millis(500);
+/// A client pings at least this often, so that the server and any NAT remember it.
+const KEEP_ALIVE: Duration = Duration::from_secs(10);
 /// The server forgets a silent client after this many milliseconds.
 const IDLE_TIMEOUT_MS: u32 = 15_000;
 /// The time for the news of a close to leave before the socket goes.
@@ -38,7 +36,7 @@ const HANDOVER: Duration = Duration::from_millis(10);
 /// How long a request that is only partly here holds back later ones, to keep CSeq in order.
 const ORDER_WAIT: Duration = Duration::from_millis(500);
 /// Unread and unacknowledged bytes on one connection, each way.
-const WINDOW: u32 = 4 * MAX_MESSAGE as u32;
+pub(super) const WINDOW: u32 = 4 * MAX_MESSAGE as u32;
 /// quinn keeps some 400 bytes for each stream that a peer may open. So a peer is allowed this many
 /// at first, and [`MAX_QUIC_STREAMS`] once it has half as many open.
 const FIRST_STREAMS: u32 = 12;
@@ -84,16 +82,22 @@ pub(super) fn listen(
         quinn::Endpoint::new_with_abstract_socket(config, Some(server), socket, runtime)?;
     let (bound, shared) = (endpoint.local_addr()?, core.clone());
     core.spawn(async move {
+        let mut gate = Gate::default();
         while let Some(Some(attempt)) = shared.shutdown.run_until_cancelled(endpoint.accept()).await
         {
-            let Some(place) = shared.admit() else {
+            let ticket = gate.pass(std::time::Instant::now());
+            shared.count(|c| c.refused_connections += u64::from(ticket.is_none()));
+            let Some((ticket, place)) = ticket.and_then(|ticket| Some((ticket, shared.admit()?)))
+            else {
                 attempt.refuse();
                 continue;
             };
             let core = shared.clone();
             let handshake = Box::pin(timeout(core.config.limits.slow_timeout, attempt));
             shared.spawn(async move {
-                match core.shutdown.run_until_cancelled(handshake).await {
+                let outcome = core.shutdown.run_until_cancelled(handshake).await;
+                drop(ticket);
+                match outcome {
                     Some(Ok(Ok(connection))) => {
                         let ip = connection.local_ip().unwrap_or(bound.ip());
                         let (local, connection) = ((ip, bound.port()).into(), Arc::new(connection));
@@ -140,14 +144,15 @@ pub(super) async fn connect(
     let endpoint =
         quinn::Endpoint::new_with_abstract_socket(Default::default(), None, socket, runtime)?;
     let connecting = endpoint.connect_with(config, remote, name).map_err(io::Error::other)?;
-    let connection = Arc::new(connecting.await.map_err(io::Error::other)?);
+    let connection = Arc::new(connecting.await.map_err(not_connected)?);
     let endpoint = Arc::new(endpoint);
     let peer = peer_of(core, &connection, local, Arc::downgrade(&endpoint));
     let (owned, shared) = (peer.owned(), core.clone());
     core.spawn(async move {
+        let liveness = peer.liveness().expect("it has just been made for QUIC");
         tokio::select! {
             () = serve(&shared, &connection, &peer) => {}
-            () = silence(&connection) => peer.close(),
+            () = liveness.lost(&connection) => peer.close(),
         }
         endpoint.close(VarInt::from_u32(0), b"");
         let _ = timeout(LINGER, endpoint.wait_idle()).await;
@@ -155,14 +160,15 @@ pub(super) async fn connect(
     Ok(owned)
 }
 
-/// Counts checks rather than time, so a stall of this process is not blamed on the server.
-async fn silence(connection: &Connection) {
-    let (mut heard, mut silent) = (0, Duration::ZERO);
-    while silent + SILENCE_CHECK < SERVER_SILENCE {
-        sleep(SILENCE_CHECK).await;
-        let now = connection.stats().udp_rx.datagrams;
-        silent = if now == heard { silent + SILENCE_CHECK } else { Duration::ZERO };
-        heard = now;
+/// A server that is there and has no room is told apart, since it is to be given time.
+fn not_connected(error: quinn::ConnectionError) -> io::Error {
+    match &error {
+        quinn::ConnectionError::ConnectionClosed(close)
+            if close.error_code == quinn::TransportErrorCode::CONNECTION_REFUSED =>
+        {
+            io::Error::new(io::ErrorKind::ResourceBusy, "the server has no room for now")
+        }
+        _ => io::Error::other(error),
     }
 }
 
@@ -178,6 +184,7 @@ fn peer_of(
         rebound: Mutex::new(None),
         unwritten: Arc::new(Semaphore::new(MAX_WRITE_QUEUE)),
         opening: Arc::default(),
+        liveness: Liveness::default(),
     });
     let closed = core.shutdown.child_token();
     Peer::new(Transport::Quic, connection.remote_address(), local, path, closed)
@@ -249,6 +256,7 @@ pub(super) struct Path {
     unwritten: Arc<Semaphore>,
     /// Requests that wait for a stream get theirs in order, which quinn does not see to.
     opening: Arc<tokio::sync::Mutex<()>>,
+    pub(super) liveness: Liveness,
 }
 
 impl Path {

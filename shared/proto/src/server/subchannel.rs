@@ -17,6 +17,9 @@ use crate::{Ssrc, Tmgi};
 const REPEAT_MAP: Duration = ms(500);
 /// What the time between Maps grows to while none is.
 const SLOWEST_MAP: Duration = ms(8000);
+/// What it then becomes in a call of agents alone, who get their Maps by unicast. On a bearer with
+/// hundreds of groups, the others' Maps would be most of what a UE has to read.
+const AMONG_AGENTS: Duration = ms(60_000);
 /// T17 and C17.
 const REPEAT_UNMAP: Duration = ms(200);
 const UNMAPS: u8 = 3;
@@ -41,6 +44,7 @@ pub(super) struct Context<'a> {
     pub(super) group_uri: &'a str,
     pub(super) settings: &'a DeliverySettings,
     pub(super) streams: &'a Streams,
+    pub(super) only_agents: bool,
 }
 
 #[derive(Debug)]
@@ -147,6 +151,13 @@ impl BearerUse {
             mapping.next_map = now;
         }
         self.awaiting_map.insert(leg);
+    }
+
+    /// A standard client has joined, and may look for a Map before it reports anything.
+    pub(super) fn resume_maps(&mut self, now: Instant) {
+        if let State::Mapped(mapping) = &mut self.state {
+            mapping.next_map = mapping.next_map.min(now + SLOWEST_MAP);
+        }
     }
 
     /// A talker has come or gone, so the next heartbeat's promise must change.
@@ -267,7 +278,8 @@ impl BearerUse {
             if !self.awaiting_map.is_empty() {
                 mapping.map_interval = REPEAT_MAP;
             }
-            mapping.next_map = now + mapping.map_interval;
+            let rests = call.only_agents && mapping.map_interval == SLOWEST_MAP;
+            mapping.next_map = now + if rests { AMONG_AGENTS } else { mapping.map_interval };
             mapping.map_interval = (mapping.map_interval * 2).min(SLOWEST_MAP);
             if let Some(map) = self.map_packet(call) {
                 out.general_purpose(self.tmgi, &map);

@@ -4,9 +4,8 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use crate::deadline::{ms, wire_clock};
+use crate::wire::continuity::{KEEP_ALIVE_AT_REST, KEEP_ALIVE_INTERVAL as INTERVAL};
 
-/// Between keep-alives. It bounds how long a changed NAT binding, or a lost message, goes unnoticed.
-const INTERVAL: Duration = ms(1000);
 /// Without an answer for this long, the server may have forgotten the session.
 const SILENT: Duration = ms(3000);
 /// The round trip that is assumed until one has been measured.
@@ -20,6 +19,8 @@ pub(super) struct KeepAliveTimer {
     last_sent: Option<Instant>,
     unanswered: u32,
     silent_at: Instant,
+    /// The session has needed nothing of the server since the last keep-alive left.
+    at_rest: bool,
     /// The latest round trips, each with the server's clock less ours.
     samples: VecDeque<(Duration, u32)>,
 }
@@ -27,7 +28,15 @@ pub(super) struct KeepAliveTimer {
 impl KeepAliveTimer {
     pub(super) fn new(now: Instant) -> Self {
         let (silent_at, samples) = (now + SILENT, VecDeque::new());
-        Self { origin: now, due: now, last_sent: None, unanswered: 0, silent_at, samples }
+        Self {
+            origin: now,
+            due: now,
+            last_sent: None,
+            unanswered: 0,
+            silent_at,
+            at_rest: false,
+            samples,
+        }
     }
 
     pub(super) fn clock(&self, now: Instant) -> u32 {
@@ -44,11 +53,32 @@ impl KeepAliveTimer {
         self.due = self.due.min(self.last_sent.map_or(at, |sent| at.max(sent + spacing)));
     }
 
+    /// The server has confirmed that we are on MBMS. If we are at rest, the next one can wait.
+    pub(super) fn rest(&mut self) {
+        if let Some(sent) = self.last_sent.filter(|_| self.at_rest) {
+            self.due = sent + KEEP_ALIVE_AT_REST;
+            self.silent_at = self.due + SILENT - INTERVAL;
+        }
+    }
+
+    pub(super) fn is_at_rest(&self) -> bool {
+        self.at_rest
+    }
+
+    /// Returns to the usual pace, in its old phase: a crowd that wakes at once does not send at once.
+    pub(super) fn wake(&mut self, now: Instant) {
+        self.at_rest = false;
+        let beats = (1..).map(|beat| self.last_sent.unwrap_or(now) + INTERVAL * beat);
+        self.due =
+            beats.take_while(|beat| *beat < self.due).find(|beat| *beat >= now).unwrap_or(self.due);
+    }
+
     /// Whether one is to be sent now.
-    pub(super) fn fires(&mut self, now: Instant) -> bool {
+    pub(super) fn fires(&mut self, at_rest: bool, now: Instant) -> bool {
         if now < self.due {
             return false;
         }
+        self.at_rest = at_rest;
         let retry = (self.round_trip() * 2).clamp(ms(250), INTERVAL);
         self.due = now + if self.unanswered < 3 { retry } else { INTERVAL };
         (self.last_sent, self.unanswered) = (Some(now), self.unanswered.saturating_add(1).min(200));

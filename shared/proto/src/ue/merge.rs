@@ -232,6 +232,10 @@ impl Merge {
         self.admit(ssrc, now).is_ok()
     }
 
+    pub(super) fn has_gaps(&self) -> bool {
+        self.streams.iter().any(|stream| stream.next_ask().is_some())
+    }
+
     pub(super) fn needs_roster(&self) -> bool {
         self.streams.iter().any(|stream| stream.unnamed_since.is_some())
     }

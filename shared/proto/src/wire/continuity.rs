@@ -10,6 +10,11 @@ use crate::{Ssrc, Tmgi, UserId};
 /// How often a server sends a bearer's beacon.
 pub const BEACON_INTERVAL: std::time::Duration = crate::deadline::ms(250);
 
+/// Between a UE's keep-alives. It bounds how long a changed NAT binding, or a lost message, goes unnoticed.
+pub const KEEP_ALIVE_INTERVAL: std::time::Duration = crate::deadline::ms(1000);
+/// The same while it only listens on a healthy bearer, and so needs nothing by unicast.
+pub const KEEP_ALIVE_AT_REST: std::time::Duration = crate::deadline::ms(5000);
+
 pub(super) const NAME: &[u8; 4] = b"BMSC";
 
 /// How far the call has come, so that a listener can tell what it has missed.

@@ -196,7 +196,7 @@ impl Port<'_> {
         // Until it was bound, it heard every interface.
         while nix::sys::socket::recv(socket.as_raw_fd(), &mut [0], MsgFlags::MSG_DONTWAIT).is_ok() {
         }
-        clock::stamp_arrivals(&socket)?;
+        crate::stamps::stamp_arrivals(&socket)?;
         Ok(Self { socket, bridged: false, bearer: false, onward: Vec::new() })
     }
 }

@@ -197,7 +197,8 @@ impl Call {
     }
 
     fn context(&mut self) -> (Context<'_>, &mut [BearerUse]) {
-        let Self { source, group_uri, settings, streams, bearers, .. } = self;
-        (Context { source: *source, group_uri, settings: &settings.delivery, streams }, bearers)
+        let Self { source, group_uri, settings, streams, bearers, standard_clients, .. } = self;
+        let (settings, only_agents) = (&settings.delivery, *standard_clients == 0);
+        (Context { source: *source, group_uri, settings, streams, only_agents }, bearers)
     }
 }

@@ -114,6 +114,7 @@ impl Call {
                 group_uri: &self.group_uri,
                 settings: &self.settings.delivery,
                 streams: &self.streams,
+                only_agents: self.standard_clients == 0,
             };
             self.bearers.iter_mut().for_each(|bearer| bearer.send_voice(sent, &call, now, out));
         }

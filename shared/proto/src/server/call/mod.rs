@@ -92,6 +92,7 @@ pub struct Call {
     legs: BTreeMap<LegId, Leg>,
     /// Everyone who is not listening on a bearer. Sending costs nothing for those who are.
     by_unicast: Recipients,
+    standard_clients: usize,
     bearers: Vec<BearerUse>,
     /// Talkers whose voice, or Release, waits for a packet that is late.
     waiting: Vec<LegId>,
@@ -116,6 +117,7 @@ impl Call {
             settings,
             legs: BTreeMap::new(),
             by_unicast: Recipients::default(),
+            standard_clients: 0,
             bearers: Vec::new(),
             waiting: Vec::new(),
             in_conversation: false,
@@ -146,6 +148,10 @@ impl Call {
         let rights = self.rights(&joiner);
         let (urgency, requesting) = (joiner.urgency, joiner.implicit_request);
         let allowance = Allowance::full(now);
+        if !joiner.continuity {
+            self.standard_clients += 1;
+            self.bearers.iter_mut().for_each(|bearer| bearer.resume_maps(now));
+        }
         self.by_unicast.insert(Recipient::new(leg, &joiner));
         self.legs.insert(leg, Leg { joiner, listening: None, allowance, uplink: None });
         self.arbiter.join(leg, rights, urgency);
@@ -182,9 +188,8 @@ impl Call {
 
     pub fn leave(&mut self, leg: LegId, now: Instant, out: &mut impl Downlink) {
         self.flush_uplink(leg, now, out);
-        if self.legs.remove(&leg).is_none() {
-            return;
-        }
+        let Some(Leg { joiner, .. }) = self.legs.remove(&leg) else { return };
+        self.standard_clients -= usize::from(!joiner.continuity);
         self.by_unicast.remove(leg);
         for bearer in &mut self.bearers {
             bearer.in_coverage.remove(&leg);

@@ -10,7 +10,9 @@ use crate::ue::merge::Merged;
 use crate::ue::stream::Origin;
 use crate::ue::switch::Move;
 use crate::ue::watch::{Series, Watch};
-use crate::wire::continuity::{ContinuityMessage, Heartbeat, KeepAlive, Progress, Roster};
+use crate::wire::continuity::{
+    ContinuityMessage, Heartbeat, KeepAlive, Progress, Roster, Standing,
+};
 use crate::wire::fec::{self, Parity};
 use crate::wire::floor::{FloorMessage, Kind};
 use crate::wire::nack::Nack;
@@ -133,6 +135,9 @@ impl Session {
                 ContinuityMessage::Roster(roster) => self.on_roster(path, &roster),
                 ContinuityMessage::KeepAliveAnswer { echo, by_mbms, progress } => {
                     self.keep_alive.on_answer(echo, progress.sent_at, self.now);
+                    if by_mbms {
+                        self.keep_alive.rest();
+                    }
                     self.on_progress(path, &progress);
                     self.on_servers_view(by_mbms);
                 }
@@ -263,6 +268,22 @@ impl Session {
         if self.loss() > self.reported_loss {
             self.keep_alive.send_by(self.now);
         }
+        self.review_rest();
+    }
+
+    /// It only listens, on a bearer whose heartbeats vouch for the server, and lacks nothing.
+    fn needs_no_unicast(&self) -> bool {
+        self.settings.continuity.as_ref().is_some_and(|terms| terms.heartbeat)
+            && self.switch.active().is_some()
+            && self.floor.standing().0 == Standing::Listening
+            && self.loss().max(self.reported_loss) == 0
+            && !self.merge.has_gaps()
+    }
+
+    pub(super) fn review_rest(&mut self) {
+        if self.keep_alive.is_at_rest() && !self.needs_no_unicast() {
+            self.keep_alive.wake(self.now);
+        }
     }
 
     fn play(&mut self, merged: Merged) {
@@ -300,7 +321,7 @@ impl Session {
         {
             self.keep_alive.send_by(now);
         }
-        if self.keep_alive.fires(now) {
+        if self.keep_alive.fires(self.needs_no_unicast(), now) {
             let (standing, floor_sequence) = self.floor.standing();
             let (sent_at, roster, loss) = (self.keep_alive.clock(now), self.roster, self.loss());
             let alive = KeepAlive { token, sent_at, roster, floor_sequence, standing, loss };

@@ -103,6 +103,7 @@ impl Session {
         if self.settings.continuity.is_none() {
             self.set_talkers(self.floor.talkers());
         }
+        self.review_rest();
     }
 
     fn burst_end(&mut self) -> Option<Vec<u8>> {
