@@ -56,7 +56,8 @@ def filter_failure(context, failure, case, response):
     detail = response.json()["detail"]
     request = repr((case.path_parameters, case.query, case.body))
     return not BEYOND_THE_SCHEMA.search(detail) and not any(
-        re.search(cause, detail) and re.search(sign, request) for cause, sign in BEYOND_IT_WITH.items()
+        re.search(cause, detail) and re.search(sign, request)
+        for cause, sign in BEYOND_IT_WITH.items()
     )
 
 
