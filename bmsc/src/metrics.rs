@@ -207,8 +207,8 @@ impl Metrics {
 
     pub(crate) fn on(&self, channel: Channel) -> &ChannelMetrics {
         match channel {
-            Channel::Unicast => &self.unicast,
             Channel::Mbms => &self.mbms,
+            _ => &self.unicast,
         }
     }
 

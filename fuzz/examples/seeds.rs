@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::{env, fs, io};
 
-use mcptt_fuzz::{body, call, settings, sip, srtp, wav};
+use mcptt_fuzz::{body, call, off_network, settings, sip, srtp, wav};
 
 fn main() -> io::Result<()> {
     let default = concat!(env!("CARGO_MANIFEST_DIR"), "/corpus");
@@ -11,6 +11,7 @@ fn main() -> io::Result<()> {
     for (target, run, seeds) in [
         ("body", body::run as fn(&[u8]), body::seeds()),
         ("call", call::run, call::seeds()),
+        ("off_network", off_network::run, off_network::seeds()),
         ("settings", settings::run, settings::seeds()),
         ("sip", sip::run, sip::seeds()),
         ("srtp", srtp::run, srtp::seeds()),

@@ -2,6 +2,7 @@
 
 pub mod body;
 pub mod call;
+pub mod off_network;
 pub mod settings;
 pub mod sip;
 pub mod srtp;

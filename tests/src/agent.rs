@@ -30,7 +30,15 @@ pub struct Agent {
 
 impl Agent {
     /// Merges `changes` into settings for the group `fire` over QUIC, and waits only for its API.
-    pub fn start(bmsc: &Bmsc, user: &str, changes: Value) -> Self {
+    pub fn start(bmsc: &Bmsc, user: &str, mut changes: Value) -> Self {
+        if changes.get("server").is_none() {
+            settings::merge(&mut changes, json!({"server": bmsc.url("quic")}));
+        }
+        Self::on_its_own(user, changes)
+    }
+
+    /// The same with no server, unless `changes` names one.
+    pub fn on_its_own(user: &str, changes: Value) -> Self {
         let (heard, folder) = (Port::open(), TempDir::new().unwrap());
         let mut all = json!({
             "user": user,
@@ -40,9 +48,7 @@ impl Agent {
             "multicast": {"interface": "lo"},
             "audio": {"rtp_in": "127.0.0.1:0", "rtp_out": heard.address()},
         });
-        if changes.get("server").is_none() {
-            all["server"] = bmsc.url("quic").into();
-        }
+
         settings::merge(&mut all, changes);
         let file = folder.path().join("ue-agent.yaml");
         settings::write(&file, &all);

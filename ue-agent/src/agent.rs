@@ -23,6 +23,7 @@ use crate::bearers::Bearers;
 use crate::config::BadSetting;
 use crate::context::{Context, Radio, lock};
 use crate::group::{Command, GroupHandle};
+use crate::off_network::Crew;
 use crate::page::Pages;
 use crate::registration::Registration;
 use crate::{Config, Handle, access, http};
@@ -58,7 +59,6 @@ impl Agent {
     /// Opens the local sockets and returns; the server is reached in the background.
     pub async fn start(config: Config) -> Result<Self, StartError> {
         let (user, groups) = config.check()?;
-        refuse_unsupported(&config)?;
         let listener = match config.http.listen {
             Some(address) => Some(listen(address).await?),
             None => None,
@@ -102,14 +102,6 @@ impl Deref for Agent {
     }
 }
 
-pub(crate) fn refuse_unsupported(config: &Config) -> Result<(), BadSetting> {
-    if config.off_network.is_some() {
-        let cause = "this version has no off-network mode; remove the key and give a server";
-        return Err(BadSetting::new("off_network", cause));
-    }
-    Ok(())
-}
-
 async fn listen(address: SocketAddr) -> Result<(TcpListener, SocketAddr), StartError> {
     let bound = TcpListener::bind(address).await.and_then(|listener| {
         let address = listener.local_addr()?;
@@ -151,11 +143,17 @@ fn open_context(config: Config, user: UserId) -> Result<(Arc<Context>, Requests)
     });
     let recorder = config.audio.record.as_ref().map(Recorder::start);
     let context = Context {
+        crews: Crew::all(&config, &user)?,
         user,
         login: Mutex::new(login),
         client_id: random_urn(),
         endpoint,
-        link: watch::Sender::new(Err("connecting".to_owned())),
+        link: watch::Sender::new(Err(if config.server.is_empty() {
+            "no server is set"
+        } else {
+            "connecting"
+        }
+        .to_owned())),
         doubted: watch::Sender::new(0),
         refresh: Notify::new(),
         restarted: watch::Sender::new(Instant::now()),

@@ -14,6 +14,7 @@ use tokio::time::Instant;
 
 use crate::audio::Recorder;
 use crate::group::GroupHandle;
+use crate::off_network::Crew;
 use crate::page::Pages;
 use crate::{AgentEvent, BearerStatus, Config};
 
@@ -50,6 +51,8 @@ pub(crate) struct Context {
     pub(crate) config: Config,
     pub(crate) user: UserId,
     pub(crate) client_id: String,
+    /// The groups that can go off-network.
+    pub(crate) crews: HashMap<GroupId, Crew>,
     pub(crate) endpoint: Endpoint,
     /// `None` without a password.
     pub(crate) login: Mutex<Option<mcptt_net::sip::Login>>,

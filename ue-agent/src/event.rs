@@ -3,7 +3,7 @@
 use mcptt_proto::terms::Urgency;
 use mcptt_proto::ue::Event;
 use mcptt_proto::wire::floor::DenyCause;
-use mcptt_proto::{GroupId, Tmgi};
+use mcptt_proto::{GroupId, Tmgi, UserId};
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -16,7 +16,7 @@ pub enum AgentEvent {
     Unregistered {
         reason: String,
     },
-    /// The agent is in the group's call, under this SIP Call-ID.
+    /// The agent is in the group's call, under this SIP Call-ID, or off-network the call's ID.
     Joined {
         group: GroupId,
         session: String,
@@ -38,7 +38,22 @@ pub enum AgentEvent {
         tmgi: Tmgi,
         heard: bool,
     },
-    /// A press failed in signalling, before any Floor Request.
+    /// The group goes on without a server.
+    OffNetwork {
+        group: GroupId,
+        reason: String,
+    },
+    /// It is back with the server.
+    OnNetwork {
+        group: GroupId,
+    },
+    /// Off-network: who is now in the call and in range.
+    Participants {
+        group: GroupId,
+        participants: Vec<UserId>,
+    },
+    /// A press failed in signalling, before any Floor Request. Or off-network it was sent to call
+    /// setup, and its answer is still to come.
     Denied {
         group: GroupId,
         cause: DenyCause,

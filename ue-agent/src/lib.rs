@@ -20,6 +20,7 @@ mod http;
 mod inbox;
 mod metrics;
 mod microphone;
+mod off_network;
 mod page;
 mod receive;
 mod registration;

@@ -15,17 +15,19 @@ type Labelled<Metric> = Family<Vec<(&'static str, String)>, Metric>;
 
 pub(crate) async fn gather(agent: &Handle) -> Registry {
     let status = agent.status().await;
-    let [in_call, on_mbms] = [(); 2].map(|()| Labelled::<Gauge>::default());
+    let [in_call, on_mbms, off_network] = [(); 3].map(|()| Labelled::<Gauge>::default());
     let [frames, switches, sessions] = [(); 3].map(|()| Labelled::<Counter>::default());
     for group in &status.groups {
         let labels = vec![("group", group.id.to_string())];
         in_call.get_or_create(&labels).set(group.session.is_some().into());
         on_mbms.get_or_create(&labels).set((group.channel == Channel::Mbms).into());
+        off_network.get_or_create(&labels).set((group.channel == Channel::OffNetwork).into());
         switches.get_or_create(&labels).inc_by(group.switches);
         sessions.get_or_create(&labels).inc_by(group.sip_sessions);
         for (kind, count) in [
             ("unicast", group.frames.unicast),
             ("mbms", group.frames.mbms),
+            ("off_network", group.frames.off_network),
             ("recovered", group.frames.recovered),
             ("duplicate", group.frames.duplicate),
             ("lost", group.frames.lost),
@@ -40,6 +42,7 @@ pub(crate) async fn gather(agent: &Handle) -> Registry {
     registry.register("registered", "Whether the agent is registered", registered);
     registry.register("in_call", "Whether it is in the group's call", in_call);
     registry.register("on_mbms", "Whether it receives the group by MBMS", on_mbms);
+    registry.register("off_network", "Whether the group goes on with no server", off_network);
     registry.register("frames", "Voice frames, by what became of them", frames);
     registry.register("switches", "Moves between unicast and MBMS", switches);
     registry.register("sip_sessions", "SIP sessions that were set up", sessions);

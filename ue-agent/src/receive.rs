@@ -67,6 +67,15 @@ impl Source for Socket {
     }
 }
 
+impl Source for Membership {
+    fn next(&self, reading: &mut Reading, buffer: &mut [u8]) -> io::Result<Option<Received>> {
+        match reading {
+            Reading::WhenReady(cx) => if_ready(self.poll_recv(cx, buffer)),
+            Reading::Now => self.try_recv(buffer),
+        }
+    }
+}
+
 /// The wish to receive one multicast address and port of a bearer. It outlives interfaces.
 #[derive(Debug)]
 pub(crate) struct Subscription {
@@ -126,10 +135,7 @@ impl Source for Subscription {
     fn next(&self, reading: &mut Reading, buffer: &mut [u8]) -> io::Result<Option<Received>> {
         let Ok(membership) = &self.membership else { return Ok(None) };
         loop {
-            let received = match reading {
-                Reading::WhenReady(cx) => if_ready(membership.poll_recv(cx, buffer))?,
-                Reading::Now => membership.try_recv(buffer)?,
-            };
+            let received = membership.next(reading, buffer)?;
             if received.is_none() || !self.antenna.is_blocked() {
                 return Ok(received);
             }

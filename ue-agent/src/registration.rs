@@ -19,6 +19,9 @@ const CONNECT_PATIENCE: Duration = Duration::from_millis(2500);
 const IDLE_UDP_REFRESH: Duration = Duration::from_secs(5);
 /// For an agent that no server has advised yet.
 const FIRST_SPREAD: Duration = Duration::from_secs(6);
+/// With the wait before going off-network, these stay under 5 s.
+const PING_INTERVAL: Duration = Duration::from_secs(1);
+const PING_PATIENCE: Duration = Duration::from_millis(2500);
 /// A link that ends sooner than this counts as one more failure.
 const STABLE: Duration = Duration::from_secs(2);
 
@@ -50,6 +53,9 @@ impl Registration {
 
     pub(crate) async fn run(&mut self) {
         let context = self.context.clone();
+        if context.config.server.is_empty() {
+            return std::future::pending().await;
+        }
         let (mut backoff, mut changes) = (Backoff::default(), Changes::subscribe());
         loop {
             let (mut reasons, mut statuses) = (Vec::new(), Vec::new());
@@ -189,8 +195,10 @@ impl Registration {
             if let Err(failure) = Box::pin(self.publish(&link.peer)).await {
                 return failure;
             }
+            let mut unanswered = Box::pin(unanswered(context.clone(), link.peer.clone()));
             let moved = loop {
                 tokio::select! {
+                    () = &mut unanswered => return Failure::local("the server is silent"),
                     () = link.peer.closed() => return Failure::local("the connection closed"),
                     _ = doubted.wait_for(|epoch| *epoch >= link.epoch) => {
                         return Failure::local("the server is silent, or has restarted");
@@ -222,6 +230,27 @@ impl Registration {
     fn has_moved(&self, peer: &Peer) -> bool {
         self.context.config.local_address.is_none()
             && interface::route_to(peer.remote()).is_ok_and(|(ip, _)| ip != peer.local().ip())
+    }
+}
+
+/// Ends when the server has stopped answering, if the agent could go on without it. QUIC finds that
+/// out by itself, and as soon.
+async fn unanswered(context: Arc<Context>, peer: Peer) {
+    if context.crews.is_empty() || peer.transport() == Transport::Quic {
+        return std::future::pending().await;
+    }
+    let service = context.config.domain.mcptt_uri();
+    loop {
+        sleep(PING_INTERVAL).await;
+        let ping =
+            context.request(&peer, context.service_request(Method::Options, &service, &service));
+        // A proxy answers 408 or 503 for a server that it cannot reach.
+        if !answer_to(ping, PING_PATIENCE)
+            .await
+            .is_ok_and(|answer| !matches!(answer.status(), 408 | 503))
+        {
+            return;
+        }
     }
 }
 

@@ -29,7 +29,7 @@ pub struct Status {
 #[derive(Debug, Clone, Serialize, ToSchema)]
 pub struct GroupStatus {
     pub id: GroupId,
-    /// The SIP Call-ID.
+    /// The SIP Call-ID, or off-network the call's ID.
     pub session: Option<String>,
     /// Why there is no session.
     pub reason: Option<String>,
@@ -48,6 +48,8 @@ pub struct GroupStatus {
     pub floor: FloorState,
     pub pressed: bool,
     pub talkers: Vec<UserId>,
+    /// Off-network: who is in the call and in range, with this user.
+    pub participants: Option<Vec<UserId>>,
     pub switches: u64,
     pub frames: Frames,
 }

@@ -24,12 +24,14 @@ let [isHeld, hasMicrophone, isOpening] = [false, false, false];
 let [position, levelTimer] = [1, 0];
 
 /** @param {Group} group */
-function facts({ channel, not_mbms, switches, frames, urgency, talkers }) {
+function facts({ channel, not_mbms, switches, frames, urgency, talkers, participants }) {
   return [
     html("dt", {}, "Talker"),
     html("dd", { id: "talkers" }, talkers.join(", ") || "nobody", urgency !== "normal" && " ", urgency !== "normal" && badge(urgency.replace("_", " "), "bad")),
     html("dt", {}, "Channel"),
     html("dd", { id: "channel" }, channelBadge(channel), not_mbms && html("small", {}, not_mbms)),
+    participants && html("dt", {}, "In range"),
+    participants && html("dd", { id: "participants" }, participants.join(", ")),
     html("dt", {}, "Switches"),
     html("dd", {}, `${switches}, with ${frames.lost} frames lost`),
   ];
@@ -39,9 +41,10 @@ function render() {
   const group = status?.groups.find(({ id }) => id === status?.selected);
   const idle = status ? { title: "No group", hint: "Add one under groups in the agent's file." } : { title: "Not connected", hint: "" };
   const { state, title, hint } = group ? describeFloor(group, position) : { state: "idle", ...idle };
+  const isDirect = group?.channel === "off_network";
   const isUrgent = !!group && group.urgency !== "normal";
-  update(byId("identity"), status && html("strong", {}, status.user), status?.registered ? badge("Registered", "good") : badge("Offline", "bad"));
-  update(byId("trouble"), status && !status.registered ? `Not registered: ${status.reason}` : trouble);
+  update(byId("identity"), status && html("strong", {}, status.user), status?.registered ? badge("Registered", "good") : badge(isDirect ? "No server" : "Offline", "bad"));
+  update(byId("trouble"), status && !status.registered && !isDirect ? `Not registered: ${status.reason}` : trouble);
   update(picker, ...(status?.groups ?? []).map(({ id }) => html("option", { value: id, "data-key": id }, id)));
   if (picker.value !== chosen) picker.value = chosen;
   picker.disabled = isHeld || !group;

@@ -10,6 +10,7 @@
  * @property {string | null} not_mbms
  * @property {string} floor
  * @property {string[]} talkers
+ * @property {string[] | null} participants
  * @property {number} switches
  * @property {{lost: number}} frames
  */
@@ -21,7 +22,10 @@ const CAUSES = {
   only_one_user: "nobody else is in the call",
   retry_after: "you must wait a moment after your last talk",
   receive_only: "you may only listen in this group",
-  no_resource_available: "the server has no room",
+  no_resource_available: "there is no room for your request",
+  group_does_not_exist: "those in range know no such group",
+  unidentified_participant: "those in range do not know you",
+  group_call_setup_required: "you are no longer in the call",
   no_resources: "the server has no room",
   queue_full: "the queue is full",
   too_long: "you reached the talk limit",
@@ -34,6 +38,8 @@ const CAUSES = {
  * @param {{type: string, cause?: string, detail?: string, retry_after?: number}} event
  */
 export function setback({ type, cause = "", detail, retry_after }) {
+  // The agent is already setting the call up, and asks again by itself.
+  if (cause === "group_call_setup_required" && detail) return undefined;
   const why = detail ?? CAUSES[cause] ?? "the server or its operator decided so";
   const wait = retry_after ? ` Try again in ${retry_after} s.` : "";
   return {
@@ -41,6 +47,7 @@ export function setback({ type, cause = "", detail, retry_after }) {
     error: `Not sent: ${why}.`,
     revoked: `Cut off: ${why}.${wait}`,
     timeout: "The server did not answer.",
+    talk_limit_near: "Your talk time is nearly up.",
     floor_lost: "The server freed the floor, since no voice reached it.",
     buffer_full: "Only the first 20 s of what you said while waiting are kept.",
   }[type];

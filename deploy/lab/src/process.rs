@@ -16,7 +16,7 @@ use std::{env, thread};
 use anyhow::{Context, bail, ensure};
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use nix::sys::signal::Signal;
+use nix::sys::signal::{Signal, kill};
 use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
 
@@ -121,6 +121,12 @@ impl Program {
 
     pub(crate) fn id(&self) -> u32 {
         self.child.id()
+    }
+
+    pub(crate) fn signal(&mut self, signal: Signal) -> anyhow::Result<()> {
+        // Once it has been waited for, its id may be another's.
+        self.check_running()?;
+        Ok(kill(Pid::from_raw(self.id().try_into()?), signal)?)
     }
 
     /// Fails, with the program's last words, if it has ended.

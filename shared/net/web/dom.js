@@ -48,7 +48,7 @@ export function badge(text, tone = "") {
 
 /** @param {string} channel */
 export function channelBadge(channel) {
-  return badge(channel === "mbms" ? "Multicast" : "Unicast", channel);
+  return badge({ mbms: "Multicast", off_network: "Off-network" }[channel] ?? "Unicast", channel);
 }
 
 /** @param {string} id */

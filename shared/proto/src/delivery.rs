@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 pub enum Channel {
     Unicast,
     Mbms,
+    /// Only an agent is ever on it: with no server, all goes to the whole group.
+    OffNetwork,
 }
 
 /// The two UDP ports of a call, or of a subchannel.

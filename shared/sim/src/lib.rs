@@ -8,6 +8,7 @@ mod explore;
 mod ladder;
 mod link;
 mod network;
+pub mod off_network;
 mod script;
 mod setup;
 mod ue;

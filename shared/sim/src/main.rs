@@ -16,16 +16,23 @@ struct Arguments {
     /// Print the ladder of this one seed instead.
     #[arg(long, conflicts_with_all = ["seeds", "from"])]
     seed: Option<u64>,
+    /// Run crews that have no server.
+    #[arg(long, conflicts_with = "seed")]
+    off_network: bool,
 }
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
+    let seeds = arguments.from..arguments.from.saturating_add(arguments.seeds);
+    let held = |tally: &dyn std::fmt::Debug| format!("every check held: {tally:#?}");
     let outcome = match arguments.seed {
-        Some(seed) => mcptt_sim::trace(seed),
-        None => {
-            mcptt_sim::explore_all(arguments.from..arguments.from.saturating_add(arguments.seeds))
-                .map(|tally| format!("every check held: {tally:#?}"))
+        Some(seed) => mcptt_sim::trace(seed).map_err(|failure| failure.to_string()),
+        None if arguments.off_network => {
+            mcptt_sim::off_network::explore_all(seeds).map(|tally| held(&tally))
         }
+        None => mcptt_sim::explore_all(seeds)
+            .map(|tally| held(&tally))
+            .map_err(|failure| failure.to_string()),
     };
     match outcome {
         Ok(report) => println!("{report}"),

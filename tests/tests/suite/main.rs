@@ -25,6 +25,7 @@ mod load;
 mod lost_release;
 mod management;
 mod monitoring;
+mod off_network;
 mod override_of_a_gateway;
 mod prearranged_call;
 mod priority;

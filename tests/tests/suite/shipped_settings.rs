@@ -16,6 +16,7 @@ fn check_accepts_each_file_and_finds_it_secure() {
         ("bmsc", "kubernetes/bmsc.yaml"),
         ("bmsc", "examples/secure/bmsc.yaml"),
         ("ue-agent", "examples/secure/ue-agent.yaml"),
+        ("ue-agent", "examples/crew.yaml"),
     ] {
         // `check` wants the interface to exist. It opens no listener and sends nothing.
         let text = fs::read_to_string(deploy.join(file)).unwrap().replace("eth1", "lo");

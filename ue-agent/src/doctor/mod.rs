@@ -5,23 +5,32 @@
 mod beacons;
 mod kernel;
 mod multicast;
+mod off_network;
 mod report;
 mod server;
 mod silence;
 
+use futures_util::future::join_all;
+
 pub(crate) use self::report::Report;
-use crate::agent::refuse_unsupported;
+use crate::off_network::Crew;
 use crate::{Config, StartError};
 
 pub(crate) async fn examine(config: &Config) -> Result<Report, StartError> {
     let (user, groups) = config.check()?;
-    refuse_unsupported(config)?;
-    let (mut checks, reached) = server::reach_any(config, &user).await?;
+    let (mut checks, reached) = match config.server.is_empty() {
+        true => Default::default(),
+        false => server::reach_any(config, &user).await?,
+    };
     if let Some(server) = reached {
         let (unicast, multicast) =
             tokio::join!(server.examine(&groups), multicast::examine(config, &server));
         checks.extend(unicast.into_iter().chain(multicast));
         server.close().await;
     }
+    let crews = Crew::all(config, &user)?;
+    checks.extend(
+        join_all(groups.iter().filter_map(|id| crews.get(id)).map(off_network::examine)).await,
+    );
     Ok(Report::of(checks))
 }

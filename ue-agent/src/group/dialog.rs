@@ -323,7 +323,7 @@ impl Group {
         tracing::info!(reason, "left");
         self.context.emit(AgentEvent::Left { group: self.id.clone(), reason: reason.to_owned() });
         // A held press can still be met by the next session.
-        if self.held.is_none() {
+        if self.held.is_none() && self.direct.is_none() {
             self.fail_press(&Failure::local(reason));
         }
         Some(call.dialog)

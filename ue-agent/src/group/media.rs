@@ -182,14 +182,7 @@ impl Group {
                     let format = call.media.format;
                     self.play(stream, talker.as_ref(), format, &packet);
                 }
-                Output::BurstEnded { stream } => {
-                    self.recorder.iter().for_each(|r| r.end((self.id.clone(), stream)));
-                    self.context.pages.play(|| Sound {
-                        group: self.id.clone(),
-                        stream,
-                        packet: None,
-                    });
-                }
+                Output::BurstEnded { stream } => self.end_burst(stream),
                 Output::Join { tmgi, subchannel } => {
                     call.media.join(&self.context, tmgi, subchannel)
                 }
@@ -201,9 +194,21 @@ impl Group {
                 Output::ServerSilent => self.check_session(),
             }
         }
+        self.flush_direct();
     }
 
-    fn play(&self, stream: Ssrc, talker: Option<&UserId>, format: VoiceFormat, packet: &[u8]) {
+    pub(super) fn end_burst(&self, stream: Ssrc) {
+        self.recorder.iter().for_each(|recorder| recorder.end((self.id.clone(), stream)));
+        self.context.pages.play(|| Sound { group: self.id.clone(), stream, packet: None });
+    }
+
+    pub(super) fn play(
+        &self,
+        stream: Ssrc,
+        talker: Option<&UserId>,
+        format: VoiceFormat,
+        packet: &[u8],
+    ) {
         if let Some((socket, to)) = &self.context.speaker
             && let Err(error) = socket.send_to(packet, *to)
         {
@@ -222,7 +227,7 @@ impl Group {
         }
     }
 
-    fn on_event(&mut self, event: Event) {
+    pub(super) fn on_event(&mut self, event: Event) {
         if matches!(event, Event::Switched { .. } | Event::Revoked { .. }) {
             tracing::info!("{}", serde_json::json!(event));
         }

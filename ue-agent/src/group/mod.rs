@@ -1,6 +1,8 @@
 //! One task for each group. It owns the group's call: its dialog, its sockets and its `Session`.
 
 mod dialog;
+mod direct;
+mod fallback;
 mod media;
 mod press;
 mod protection;
@@ -25,6 +27,8 @@ use tokio::time::{Instant, sleep_until};
 use tracing::Instrument;
 
 use self::dialog::Call;
+use self::direct::Direct;
+use self::fallback::Fallback;
 use self::press::Held;
 pub(crate) use self::press::Wish;
 use self::setup::Setup;
@@ -74,6 +78,9 @@ impl GroupHandle {
             recorder: lock(&context.recorder).clone(),
             setup: Setup::default(),
             call: None,
+            direct: None,
+            fallback: Fallback::default(),
+            last_wish: None,
             transactions: Transactions::default(),
             held: None,
             pressers: Vec::new(),
@@ -135,9 +142,13 @@ struct Group {
     recorder: Option<BurstRecorder>,
     setup: Setup,
     call: Option<Call>,
+    /// The off-network call. While there is one, it takes the presses.
+    direct: Option<Box<Direct>>,
+    fallback: Fallback,
     transactions: Transactions,
     /// A press that waits for signalling.
     held: Option<Held>,
+    last_wish: Option<Wish>,
     /// Those who wait for the answer to a press.
     pressers: Vec<oneshot::Sender<PressResult>>,
     settlers: Vec<oneshot::Sender<()>>,
@@ -170,10 +181,12 @@ impl Group {
             {
                 timer.as_mut().reset(due);
             }
-            let (transactions, call) = (&mut self.transactions, &mut self.call);
+            let (transactions, call, direct) =
+                (&mut self.transactions, &mut self.call, &mut self.direct);
             let mut read = |cx: &mut std::task::Context| {
                 let reading = &mut Reading::WhenReady(cx);
                 call.as_mut().is_some_and(|call| call.media.read(&self.context, reading))
+                    | direct.as_mut().is_some_and(|direct| direct.read(&self.context, reading))
             };
             tokio::select! {
                 // A request in a dialog must not overtake the response that made the dialog.
@@ -198,6 +211,7 @@ impl Group {
         }
         self.on_release();
         self.flush();
+        self.end_direct();
         let bye = self.hang_up("left the group");
         // The end of the task shows that the recorder has been let go of.
         drop(self);
@@ -215,11 +229,16 @@ impl Group {
         if let Some(call) = &mut self.call {
             call.media.run_timers(&self.context, now);
         }
+        if let Some(direct) = &mut self.direct {
+            direct.run_timers(&self.context, now);
+        }
         self.advance_dialog(now);
+        self.advance_fallback(now);
         self.advance_press(now);
         self.advance_setup(now);
         self.flush();
-        if !self.is_inviting() {
+        let is_setting_up = |direct: &Direct| direct.participant.status().call.is_none();
+        if !self.is_inviting() && !self.direct.as_deref().is_some_and(is_setting_up) {
             for settler in self.settlers.drain(..) {
                 let _ = settler.send(());
             }
@@ -231,6 +250,8 @@ impl Group {
         [
             self.transactions.deadline(),
             self.setup.retry_at,
+            self.fallback.deadline(),
+            self.direct.as_deref().and_then(Direct::deadline),
             self.held.as_ref().map(Held::deadline),
             call.and_then(Call::deadline),
             call.and_then(|call| call.media.session.deadline()).map(Instant::from_std),
@@ -247,10 +268,8 @@ impl Group {
             (Command::Press(wish, reply), _) => self.on_press(wish, reply),
             (Command::Release, _) => self.on_release(),
             (Command::Voice(packet), _) => self.on_voice(packet),
-            (Command::Talk(packet, reply), media) => {
-                let session = media.map(|media| &mut media.session);
-                let _ = reply
-                    .send(session.is_some_and(|s| s.is_pressed() && s.speak(&packet, now).is_ok()));
+            (Command::Talk(packet, reply), _) => {
+                _ = reply.send(self.is_live() && self.speak(&packet))
             }
             (Command::CancelUrgency(reply), _) => self.cancel_urgency(reply),
             (Command::Status(reply), _) => drop(reply.send(self.status())),
@@ -268,6 +287,7 @@ impl Group {
     }
 
     fn on_interfaces(&mut self) {
+        self.direct.iter_mut().for_each(|direct| direct.air.repair());
         if let Some(call) = &mut self.call {
             call.media.repair(&self.context);
             call.media.session.keep_alive_now(std::time::Instant::now());
@@ -294,6 +314,7 @@ impl Group {
             floor: FloorState::default(),
             pressed: self.held.is_some(),
             talkers: Vec::new(),
+            participants: None,
             switches: self.totals.switches,
             frames: self.totals.frames,
         };
@@ -301,6 +322,7 @@ impl Group {
             Some(call) => call.describe(&mut status),
             None => status.reason = Some(self.why_no_call()),
         }
+        self.direct.iter().for_each(|direct| direct.describe(&self.context.user, &mut status));
         if self.held.is_some() && status.floor == FloorState::default() {
             status.floor = FloorState::PendingRequest;
         }

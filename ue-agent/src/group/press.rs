@@ -8,6 +8,7 @@ use mcptt_proto::amr;
 use mcptt_proto::body::Body;
 use mcptt_proto::terms::{Packing, Urgency, VoiceFormat};
 use mcptt_proto::ue::{Press, PressAnswer};
+use mcptt_proto::wire::Dropped;
 use mcptt_proto::wire::floor::DenyCause;
 use mcptt_proto::wire::rtp::Rtp;
 use tokio::sync::oneshot;
@@ -60,8 +61,9 @@ impl Group {
     pub(super) fn on_press(&mut self, wish: Wish, reply: oneshot::Sender<PressResult>) {
         self.pressers.retain(|presser| !presser.is_closed());
         self.pressers.push(reply);
+        self.last_wish = Some(wish);
         if self.call.is_none() {
-            if self.context.link().is_none() {
+            if self.context.link().is_none() && !self.can_go_off_network() {
                 return self.fail_press(&Failure::local(self.why_no_call()));
             }
             // The user is waiting, so a retry that was put off happens now.
@@ -71,6 +73,7 @@ impl Group {
     }
 
     pub(super) fn on_release(&mut self) {
+        self.last_wish = None;
         if self.held.is_some() {
             self.abandon_own_call();
             self.fail_press(&Failure::local("PTT was released before the server answered"));
@@ -78,30 +81,62 @@ impl Group {
         if let Some(call) = &mut self.call {
             call.media.session.release(std::time::Instant::now());
         }
+        if let Some(direct) = &mut self.direct {
+            direct.participant.release(std::time::Instant::now());
+        }
+    }
+
+    /// Keeps a press, and what has been said and not sent, for the call that takes this one's place.
+    pub(super) fn hold_running_press(&mut self) {
+        let Some(session) = self.call.as_mut().map(|call| &mut call.media.session) else { return };
+        if session.is_pressed() && self.held.is_none() {
+            let wish = self.last_wish.unwrap_or(Wish { press: None, broadcast: false });
+            self.held = Some(Held {
+                voice: session.take_unsent(std::time::Instant::now()),
+                ..Held::new(wish)
+            });
+        }
+    }
+
+    /// PTT is down, and floor control has the press.
+    pub(super) fn is_live(&self) -> bool {
+        match &self.direct {
+            Some(direct) => direct.participant.is_pressed(),
+            None => self.call.as_ref().is_some_and(|call| call.media.session.is_pressed()),
+        }
     }
 
     pub(super) fn on_voice(&mut self, packet: Vec<u8>) {
         let may_start_call = self.context.config.audio.key == Key::Voice
             && self.call.is_none()
+            && self.direct.is_none()
             && self.setup.prearranged
             && self.setup.retry_at.is_none();
         if may_start_call && self.held.is_none() && Rtp::parse(&packet).is_ok() {
             self.held = Some(Held::new(Wish { press: None, broadcast: false }));
         }
         // Someone who already has the floor goes on talking during an upgrade.
-        let is_live = self.call.as_ref().is_some_and(|call| call.media.session.is_pressed());
+        let is_live = self.is_live();
         match self.held.as_mut().filter(|_| !is_live) {
             Some(held) if held.voice.len() < MAX_HELD_PACKETS => held.voice.push(packet),
             Some(_) => self.context.drops.count(Port::RtpIn, Reason::OverLimit),
-            None => self.speak(&packet),
+            None => _ = self.speak(&packet),
         }
     }
 
-    fn speak(&mut self, packet: &[u8]) {
-        let Some(media) = self.call.as_mut().map(|call| &mut call.media) else {
-            return self.context.drops.count(Port::RtpIn, Reason::NotPermitted);
+    /// Says whether the packet was taken.
+    pub(super) fn speak(&mut self, packet: &[u8]) -> bool {
+        let now = std::time::Instant::now();
+        let (format, taken) = match (&mut self.direct, &mut self.call) {
+            (Some(direct), _) => (Some(direct.format), direct.participant.speak(packet, now)),
+            (None, Some(call)) => (Some(call.media.format), call.media.session.speak(packet, now)),
+            (None, None) => (None, Err(Dropped::NotPermitted)),
         };
-        let VoiceFormat { payload_type, packing } = media.format;
+        format.into_iter().for_each(|format| self.check_format(packet, format));
+        taken.inspect_err(|&dropped| self.context.drops.count(Port::RtpIn, dropped.into())).is_ok()
+    }
+
+    fn check_format(&mut self, packet: &[u8], VoiceFormat { payload_type, packing }: VoiceFormat) {
         if !self.format_checked
             && let Ok(rtp) = Rtp::parse(packet)
             && rtp.payload_type != payload_type
@@ -126,9 +161,6 @@ impl Group {
                  the application sends {likely} AMR-WB, so change that or the group's packing"
             );
         }
-        if let Err(dropped) = media.session.speak(packet, std::time::Instant::now()) {
-            self.context.drops.count(Port::RtpIn, Reason::from(dropped));
-        }
     }
 
     /// Takes a held press one step further.
@@ -143,16 +175,25 @@ impl Group {
             return self
                 .answer_pressers(&PressResult { answer: PressAnswer::Timeout, detail: None });
         }
-        let Some(call) = &mut self.call else { return };
-        if urgency <= call.raised {
-            let voice = std::mem::take(&mut held.voice);
-            if let Some(press) = held.wish.press {
-                call.media.session.press(press, now.into_std());
+        let (press, now) = (held.wish.press.into_iter(), now.into_std());
+        match (&mut self.direct, &mut self.call) {
+            (Some(direct), _) => match direct.air.problem() {
+                // It would be granted the floor, and nobody would hear it.
+                Some(problem) => return self.fail_press(&Failure::local(problem)),
+                None => press.for_each(|press| direct.participant.press(press, now)),
+            },
+            (None, Some(call)) if urgency <= call.raised => {
+                press.for_each(|press| call.media.session.press(press, now));
             }
-            self.held = None;
-            voice.iter().for_each(|packet| self.speak(packet));
-        } else if may_send && !self.is_reinviting() {
-            self.reinvite(urgency, Purpose::Upgrade(urgency));
+            (None, call) => {
+                if call.is_some() && may_send && !self.is_reinviting() {
+                    self.reinvite(urgency, Purpose::Upgrade(urgency));
+                }
+                return;
+            }
+        }
+        for packet in self.held.take().into_iter().flat_map(|held| held.voice) {
+            self.speak(&packet);
         }
     }
 
@@ -190,6 +231,10 @@ impl Group {
     }
 
     pub(super) fn cancel_urgency(&mut self, reply: oneshot::Sender<Result<(), ControlError>>) {
+        if let Some(direct) = &mut self.direct {
+            direct.participant.cancel_urgency(std::time::Instant::now());
+            return drop(reply.send(Ok(())));
+        }
         let result = match (&self.call, self.context.link()) {
             (None, _) | (_, None) => Err(ControlError::NoCall(self.id.clone())),
             _ if self.is_reinviting() => {

@@ -265,7 +265,9 @@ impl Group {
             None => self.setup.backoff.after(failure.status),
         };
         self.setup.retry_at = Some(Instant::now() + wait);
-        self.fail_press(failure);
+        if self.direct.is_none() {
+            self.fail_press(failure);
+        }
     }
 
     /// The server invites us to a prearranged call.

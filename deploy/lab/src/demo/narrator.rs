@@ -84,6 +84,7 @@ impl Narrator {
     pub(super) fn switched(self, user: &str, to: Channel, why: SwitchReason, is_blocked: bool) {
         let (tone, what) = match (to, why) {
             (Channel::Mbms, _) => (Tone::Good, "hears multicast well -> MULTICAST"),
+            (Channel::OffNetwork, _) => (Tone::Notice, "has lost the server -> OFF-NETWORK"),
             (Channel::Unicast, _) if is_blocked => {
                 (Tone::Notice, "notices the silence, and asks for what it missed -> UNICAST")
             }

@@ -28,6 +28,10 @@ impl Api<'_> {
         json(self.request("POST", path, &body)?)
     }
 
+    pub(super) fn put(self, path: &str, body: &Value) -> anyhow::Result<Value> {
+        json(self.request("PUT", path, &body.to_string())?)
+    }
+
     /// The program's events, until it ends.
     pub(super) fn events(self) -> anyhow::Result<impl Iterator<Item = Value> + use<>> {
         let stream = self.request("GET", "/v1/events", "")?;

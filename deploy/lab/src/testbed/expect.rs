@@ -49,6 +49,7 @@ pub(super) fn judge(
         let members = Vec::from_iter(members);
         checks.voice(expectation, &members);
         checks.switching(expectation, &members);
+        checks.recovery(expectation, &members, record);
         checks.at_most("idle_kbps", expectation.idle_kbps, measured.idle_kbps, "kbit/s");
     }
     checks.scope.clear();
@@ -111,6 +112,52 @@ impl Checks {
         self.all("bearer", json!(expected.bearer), members.iter().map(|m| json!(m.bearer)));
     }
 
+    fn recovery(&mut self, expected: &Expectation, members: &[&Member], record: &Record) {
+        let own = record
+            .grants
+            .iter()
+            .filter(|(host, _)| members.iter().any(|member| member.host == *host));
+        let mut waits = Vec::from_iter(own.map(|(_, wait)| *wait));
+        waits.sort_by(f64::total_cmp);
+        let percentile = waits.get((waits.len() * 95).div_ceil(100).saturating_sub(1));
+        self.time("press_to_grant", expected.press_to_grant, percentile.copied());
+        let worst = |times: fn(&Member) -> &[Option<f64>]| {
+            members
+                .iter()
+                .flat_map(|member| times(member))
+                .copied()
+                .collect::<Option<Vec<_>>>()
+                .and_then(largest)
+        };
+        self.time(
+            "off_network_within",
+            expected.off_network_within,
+            worst(|m| &m.recovery.off_network_ms),
+        );
+        self.time("late_entry", expected.late_entry, worst(|m| &m.recovery.late_entry_ms));
+        self.time("resumes_within", expected.resumes_within, worst(|m| &m.recovery.resumed_ms));
+        let total = |count: fn(&Member) -> usize| {
+            members.iter().map(|m| count(m) as f64).reduce(|a, b| a + b)
+        };
+        self.count("lost_elsewhere", expected.lost_elsewhere, total(|m| m.recovery.lost_elsewhere));
+        self.count("overlaps", expected.overlaps, total(|m| m.recovery.overlaps));
+
+        let books = record.books.as_ref();
+        let written = books.filter(|books| books.acknowledged_writes > 0);
+        self.count(
+            "lost_writes",
+            expected.lost_writes,
+            written.map(|books| books.lost_writes as f64),
+        );
+        let share = books.and_then(|books| {
+            let (owned, all) = (&books.groups_by_node, books.groups_by_node.iter().sum::<u64>());
+            Some(
+                (*owned.iter().max().filter(|_| all > 0)? * owned.len() as u64) as f64 / all as f64,
+            )
+        });
+        self.at_most("largest_share", expected.largest_share, share, "times its share");
+    }
+
     /// A run in which the faults met nothing, or the talkers never spoke, proves nothing.
     fn soundness(
         &mut self,
@@ -131,6 +178,17 @@ impl Checks {
             };
             let measured = json!(if met { "it did" } else { "it never did" });
             self.add(&format!("faults[{index}]"), format!("{fault} {expected}"), measured, "", met);
+        }
+        for (index, outage) in scenario.outages.iter().enumerate() {
+            let planned = plan.outages.iter().filter(|step| step.outage == index).count();
+            let struck = record.struck.iter().filter(|struck| struck.outage == index).count();
+            self.add(
+                &format!("outages[{index}]"),
+                format!("{outage}, {planned} in all"),
+                json!(struck),
+                "",
+                struck == planned,
+            );
         }
         let strays = record.hosts.iter().enumerate().flat_map(|(host, own)| {
             own.arrivals.iter().filter(move |arrival| {

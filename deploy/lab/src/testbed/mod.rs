@@ -1,6 +1,7 @@
 //! `mbms-lab run`: plays a scenario against the real programs in network namespaces, and judges it.
 
 mod api;
+mod clerk;
 mod clock;
 mod expect;
 mod isolation;
@@ -11,6 +12,7 @@ mod programs;
 mod report;
 mod run;
 mod scenario;
+mod servers;
 mod settings;
 mod voice;
 

@@ -15,6 +15,8 @@ pub(super) struct Plan {
     pub bursts: Vec<Burst>,
     /// By their start.
     pub windows: Vec<Window>,
+    /// By their start.
+    pub outages: Vec<Downtime>,
     pub length: Ms,
 }
 
@@ -33,6 +35,15 @@ pub(super) struct Burst {
 pub(super) struct Window {
     pub fault: usize,
     pub host: usize,
+    pub from: Ms,
+    pub until: Ms,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Downtime {
+    pub outage: usize,
+    /// Which of its repeats this is.
+    pub turn: usize,
     pub from: Ms,
     pub until: Ms,
 }
@@ -75,12 +86,26 @@ impl Plan {
                 }
             }
         }
+        let mut outages = Vec::new();
+        for (index, outage) in scenario.outages.iter().enumerate() {
+            for (turn, from) in
+                starts(ms(outage.at), outage.repeat, &mut random).into_iter().enumerate()
+            {
+                let until = outage.length.map_or(Ms::MAX, |length| from + ms(length));
+                outages.push(Downtime { outage: index, turn, from, until });
+            }
+        }
+        outages.sort_by(|a, b| a.from.total_cmp(&b.from));
         bursts.sort_by(|a, b| a.at.total_cmp(&b.at));
         windows.sort_by(|a, b| a.from.total_cmp(&b.from));
 
-        let edges = windows.iter().map(|w| if w.until < Ms::MAX { w.until } else { w.from });
+        let spans = windows
+            .iter()
+            .map(|w| (w.from, w.until))
+            .chain(outages.iter().map(|o| (o.from, o.until)));
+        let edges = spans.map(|(from, until)| if until < Ms::MAX { until } else { from });
         let last = bursts.iter().map(Burst::end).chain(edges).fold(0.0, Ms::max);
-        Self { bursts, windows, length: scenario.duration.map_or(last + TAIL, ms) }
+        Self { bursts, windows, outages, length: scenario.duration.map_or(last + TAIL, ms) }
     }
 
     pub(super) fn windows_of(&self, host: usize) -> impl Iterator<Item = &Window> {

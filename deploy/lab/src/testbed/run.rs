@@ -4,7 +4,6 @@ use std::net::UdpSocket;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, ScopedJoinHandle};
-use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 use mcptt_proto::delivery::Channel;
@@ -14,18 +13,16 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::api::Api;
+use super::clerk::{self, Books};
 use super::clock::{Clock, Ms};
 use super::net::{Links, Network, Traffic};
 use super::plan::Plan;
-use super::programs::Launcher;
+use super::programs::{Launcher, await_start};
 use super::scenario::{Group, Scenario, StartWhen};
+use super::servers::{Servers, Struck};
 use super::settings;
 use super::voice::{Arrival, Speech};
 use crate::process::Program;
-
-/// How long the programs have for each step of starting.
-const START_LIMIT: Duration = Duration::from_secs(30);
-const START_POLL: Duration = Duration::from_millis(50);
 
 /// What happened. Times are places on the timeline.
 #[derive(Debug)]
@@ -33,7 +30,12 @@ pub(super) struct Record {
     pub speech: Speech,
     /// For each burst of the plan, when each of its frames entered `rtp_in`.
     pub sent: Vec<Vec<Ms>>,
+    /// For each press that was granted, its host and how long that took.
+    pub grants: Vec<(usize, Ms)>,
     pub hosts: Vec<HostRecord>,
+    pub struck: Vec<Struck>,
+    /// Of a cluster.
+    pub books: Option<Books>,
     pub traffic: Traffic,
     /// What kept the scenario from being played as written.
     pub troubles: Vec<String>,
@@ -43,6 +45,8 @@ pub(super) struct Record {
 pub(super) struct HostRecord {
     pub arrivals: Vec<Arrival>,
     pub events: Vec<(Ms, GroupId, Event)>,
+    /// When each group went off-network.
+    pub off_network: Vec<(Ms, GroupId)>,
     /// At the start of the timeline, and at its end. Empty if the agent did not answer.
     pub statuses: [Vec<GroupStatus>; 2],
 }
@@ -59,6 +63,9 @@ pub(super) struct GroupStatus {
     pub frames: Frames,
 }
 
+/// The wait for the grant, and when each frame was sent. `None` for a burst that was skipped.
+type Spoken = Option<(Ms, Vec<Ms>)>;
+
 /// What the threads of a run share.
 #[derive(Debug, Clone, Copy)]
 struct Stage<'a> {
@@ -70,9 +77,12 @@ struct Stage<'a> {
 }
 
 /// What the threads bring back from the timeline.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 struct Played {
     sent: Vec<Vec<Ms>>,
+    grants: Vec<(usize, Ms)>,
+    struck: Vec<Struck>,
+    books: Option<Books>,
     hosts: Vec<HostRecord>,
     troubles: Vec<String>,
 }
@@ -83,39 +93,26 @@ pub(super) fn run(
     bin_dir: Option<&Path>,
     out: &Path,
 ) -> anyhow::Result<Record> {
-    let network = &Network::build(scenario.hosts.len(), scenario.bearers.len())?;
+    let network = &Network::build(scenario)?;
     let (speech, clock) = (Speech::new(scenario, plan)?, &Clock::new());
     let stage = Stage { scenario, plan, network, clock, speech: &speech };
     let links = Links::open(scenario, plan, clock, &out.join("capture.pcap"))?;
-    let stop = AtomicBool::new(false);
+    let (stop, launcher) =
+        (AtomicBool::new(false), Launcher { bin_dir, out, scratch: tempfile::tempdir()? });
     let (played, traffic) = thread::scope(|scope| {
         let links = scope.spawn(|| links.carry_until(&stop));
-        let played = stage.play(&Launcher { bin_dir, out });
+        let played = stage.play(&launcher);
         stop.store(true, Ordering::Relaxed);
         (played, join(links))
     });
-    let (mut traffic, Played { sent, hosts, troubles }) = (traffic?, played?);
+    let (mut traffic, Played { sent, grants, struck, books, hosts, troubles }) =
+        (traffic?, played?);
     traffic.broadcast.iter_mut().for_each(|(at, ..)| *at = clock.on_timeline(*at));
-    Ok(Record { speech, sent, hosts, traffic, troubles })
+    Ok(Record { speech, sent, grants, hosts, struck, books, traffic, troubles })
 }
 
 fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
     thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-}
-
-/// Tries `step` until it succeeds, a program ends or the time is up.
-fn await_start<T>(
-    programs: &mut [Program],
-    mut step: impl FnMut() -> anyhow::Result<T>,
-) -> anyhow::Result<T> {
-    let deadline = Instant::now() + START_LIMIT;
-    loop {
-        programs.iter_mut().try_for_each(Program::check_running)?;
-        match step() {
-            Err(_) if Instant::now() < deadline => thread::sleep(START_POLL),
-            result => return result.context(format!("not ready after {START_LIMIT:?}")),
-        }
-    }
 }
 
 impl Stage<'_> {
@@ -127,7 +124,8 @@ impl Stage<'_> {
             Ok(socket)
         });
         let sockets = sockets.collect::<anyhow::Result<Vec<_>>>()?;
-        let mut programs = self.start(launcher)?;
+        let mut servers = Servers::start(self.scenario, self.network, launcher)?;
+        let mut agents = self.start_agents(launcher, &mut servers)?;
         let streams = hosts.clone().map(|host| self.agent(host).events());
         let streams = streams.collect::<anyhow::Result<Vec<_>>>()?;
         eprintln!("{}: playing for {:.0} s", self.scenario.name, self.plan.length / 1e3);
@@ -140,52 +138,73 @@ impl Stage<'_> {
                     scope.spawn(move || self.talk(host, socket)),
                     scope.spawn(move || [0.0, self.plan.length].map(|at| self.status_at(host, at))),
                     scope.spawn(move || self.speech.listen(socket, self.clock, over)),
-                    scope.spawn(move || events.filter_map(|event| self.note(&event)).collect()),
+                    scope.spawn(move || self.note(events)),
                 )
             });
             let threads: Vec<_> = threads.collect();
-            let mut troubles = Vec::from_iter(self.suspend().err());
-            let mut sent = vec![Vec::new(); self.plan.bursts.len()];
+            let nodes =
+                self.network.servers.iter().enumerate().filter(|_| self.scenario.cluster.is_some());
+            let write = |(node, host)| {
+                scope.spawn(move || clerk::write(node, host, self.clock, self.plan.length))
+            };
+            let (clerks, suspender) =
+                (Vec::from_iter(nodes.map(write)), scope.spawn(move || self.suspend()));
+            let mut played =
+                Played { sent: vec![Vec::new(); self.plan.bursts.len()], ..Played::default() };
+            let mut troubles =
+                Vec::from_iter(servers.suffer(self.plan, self.clock, &mut played.struck).err());
+            troubles.extend(join(suspender).err());
             let mut listening = Vec::new();
             for (talker, watcher, listener, events) in threads {
                 for (burst, outcome) in join(talker) {
-                    sent[burst] = outcome.map_err(|error| troubles.push(error)).unwrap_or_default();
+                    if let Ok(Some((wait, sent))) = outcome.map_err(|error| troubles.push(error)) {
+                        played.grants.push((self.plan.bursts[burst].host, wait));
+                        played.sent[burst] = sent;
+                    }
                 }
                 let statuses = join(watcher)
                     .map(|status| status.map_err(|error| troubles.push(error)).unwrap_or_default());
                 listening.push((statuses, listener, events));
             }
-            troubles.extend(programs.iter_mut().filter_map(|p| p.check_running().err()));
+            let writes = Vec::from_iter(clerks.into_iter().flat_map(join));
+            let books = self.scenario.cluster.map(|_| clerk::audit(&writes, &servers));
+            played.books = books.and_then(|books| books.map_err(|error| troubles.push(error)).ok());
+            troubles.extend(agents.iter_mut().filter_map(|agent| agent.check_running().err()));
+            troubles.extend(servers.check_running().err());
             // The agents go first, so that none of them reacts to the end of the server.
-            programs.into_iter().rev().for_each(drop);
+            drop((agents, servers));
             over.store(true, Ordering::Relaxed);
             let hosts = listening.into_iter().map(|(statuses, listener, events)| HostRecord {
                 arrivals: join(listener),
-                events: join(events),
                 statuses,
+                ..join(events)
             });
             let troubles = troubles.iter().map(|error| format!("{error:#}")).collect();
-            Played { sent, hosts: hosts.collect(), troubles }
+            Played { hosts: hosts.collect(), troubles, ..played }
         }))
     }
 
-    /// Starts the server and then the agents, and waits until the timeline may begin.
-    fn start(self, launcher: &Launcher<'_>) -> anyhow::Result<Vec<Program>> {
-        let server = &self.network.server;
-        let config = settings::server(self.scenario);
-        let mut programs = vec![launcher.start(["bmsc", "serve"], "bmsc", &config, server)?];
-        await_start(&mut programs, || Api(server).get("/readyz").context("bmsc"))?;
+    /// Returns when the timeline may begin.
+    fn start_agents(
+        self,
+        launcher: &Launcher<'_>,
+        servers: &mut Servers<'_>,
+    ) -> anyhow::Result<Vec<Program>> {
+        let mut agents = Vec::new();
         for (host, namespace) in self.network.hosts.iter().enumerate() {
             let name = format!("ue-{}", self.scenario.hosts[host].id);
             let mut config = settings::agent(self.scenario, host);
             // It did not exist when the settings were checked.
             config["ca"] = self.scenario.secure.then_some(settings::CERTIFICATE).into();
-            programs.push(launcher.start(["ue-agent", "run"], &name, &config, namespace)?);
+            agents.push(launcher.start(["ue-agent", "run"], &name, &config, namespace)?);
         }
         for host in 0..self.scenario.hosts.len() {
-            await_start(&mut programs, || self.check_ready(host))?;
+            await_start(|| {
+                agents.iter_mut().try_for_each(Program::check_running)?;
+                servers.check_running().map(|()| self.check_ready(host))
+            })?;
         }
-        Ok(programs)
+        Ok(agents)
     }
 
     fn check_ready(self, host: usize) -> anyhow::Result<()> {
@@ -195,7 +214,9 @@ impl Stage<'_> {
         let covered = entry.coverage.as_ref().is_some_and(|bearers| !bearers.is_empty());
         let needs_mbms = covered && self.scenario.start_when == StartWhen::OnMbms;
         for (_, Group { id, .. }) in self.scenario.groups_of(host) {
-            let call = groups.iter().find(|group| group.id == *id && group.session.is_some());
+            let call = groups.iter().find(|group| {
+                group.id == *id && group.session.is_some() && group.channel != Channel::OffNetwork
+            });
             let Some(call) = call else {
                 bail!("{} is not in the call of {id}: {status}", entry.id)
             };
@@ -212,10 +233,19 @@ impl Stage<'_> {
         Api(&self.network.hosts[host])
     }
 
-    /// Stamps an event of a call. The agent's other events are of no concern here.
-    fn note(self, event: &Value) -> Option<(Ms, GroupId, Event)> {
-        let at = self.clock.on_timeline(self.clock.now());
-        Some((at, GroupId::deserialize(&event["group"]).ok()?, Event::deserialize(event).ok()?))
+    /// Stamps the events of an agent's calls. Its other events are of no concern here.
+    fn note(self, events: impl Iterator<Item = Value>) -> HostRecord {
+        let mut record = HostRecord::default();
+        for event in events {
+            let at = self.clock.on_timeline(self.clock.now());
+            let Ok(group) = GroupId::deserialize(&event["group"]) else { continue };
+            match Event::deserialize(&event) {
+                Ok(event) => record.events.push((at, group, event)),
+                Err(_) if event["type"] == "off_network" => record.off_network.push((at, group)),
+                Err(_) => {}
+            }
+        }
+        record
     }
 
     fn status_at(self, host: usize, place: Ms) -> anyhow::Result<Vec<GroupStatus>> {
@@ -226,7 +256,7 @@ impl Stage<'_> {
     }
 
     /// Speaks each of a host's bursts, and returns when their frames were sent.
-    fn talk(self, host: usize, socket: &UdpSocket) -> Vec<(usize, anyhow::Result<Vec<Ms>>)> {
+    fn talk(self, host: usize, socket: &UdpSocket) -> Vec<(usize, anyhow::Result<Spoken>)> {
         let own = self.plan.bursts.iter().enumerate().filter(|(_, burst)| burst.host == host);
         let spoken = own.map(|(index, burst)| {
             self.clock.sleep_until(burst.at);
@@ -237,17 +267,19 @@ impl Stage<'_> {
         spoken.collect()
     }
 
-    fn speak(self, index: usize, socket: &UdpSocket) -> anyhow::Result<Vec<Ms>> {
+    fn speak(self, index: usize, socket: &UdpSocket) -> anyhow::Result<Spoken> {
         let burst = &self.plan.bursts[index];
         let (talk, group) = (&self.scenario.talk[burst.talk], &self.scenario.groups[burst.group]);
         let agent = self.agent(burst.host);
         let press =
             json!({"group": group.id, "priority": talk.priority, "emergency": talk.emergency});
-        let answer = agent.post("/v1/ptt/press", &press)?;
+        let (pressed, answer) = (self.clock.now(), agent.post("/v1/ptt/press", &press)?);
+        let wait = self.clock.now() - pressed;
         let sent = match PressAnswer::deserialize(&answer)? {
             PressAnswer::Granted => {
-                Ok(self.speech.speak(index, group.voice(), socket, self.clock)?)
+                Ok(Some((wait, self.speech.speak(index, group.voice(), socket, self.clock)?)))
             }
+            _ if talk.may_be_refused => Ok(None),
             _ => Err(anyhow::anyhow!("the press was answered {answer}")),
         };
         agent.post("/v1/ptt/release", &Value::Null)?;
@@ -267,7 +299,7 @@ impl Stage<'_> {
         for (at, bearer, verb) in steps.into_iter().filter(|step| step.0 <= self.plan.length) {
             self.clock.sleep_until(at);
             let path = format!("/v1/bearers/{}/{verb}", settings::tmgi(bearer));
-            Api(&self.network.server).post(&path, &Value::Null)?;
+            Api(&self.network.servers[0]).post(&path, &Value::Null)?;
         }
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use mcptt_net::config::{ConfigError, Document, Security};
 use serde_json::{Value, json};
 
-use super::net::{self, RADIO, SERVER};
+use super::net::{self, RADIO, UNICAST};
 use super::scenario::{Refusal, Scenario, Settings};
 
 // Each host has a loopback of its own, so all of them use the same ports.
@@ -18,6 +18,7 @@ const AGENT_KEYS: [&str; 5] = ["user", "groups", "http", "audio.rtp_in", "audio.
 pub(super) const SECRET: &str = "lab";
 /// Where bmsc generates its certificate, seen from the folder that all the files share.
 pub(super) const CERTIFICATE: &str = "bmsc-data/tls/cert.pem";
+pub(super) const ETCD_PORT: u16 = 2379;
 const DOMAIN: &str = "lab.example";
 /// The last byte of a bearer's general purpose address. Its subchannels count up from the next.
 const GENERAL_PURPOSE: u8 = 0;
@@ -31,11 +32,22 @@ pub(super) fn is_subchannel(address: Ipv4Addr) -> bool {
     address.octets()[3] != GENERAL_PURPOSE
 }
 
+fn data_dir(node: usize) -> String {
+    if node == 0 { "bmsc-data".to_owned() } else { format!("bmsc-data-{}", node + 1) }
+}
+
 fn security(scenario: &Scenario) -> Security {
     if scenario.secure { Security::Secure } else { Security::Open }
 }
 
-pub(super) fn server(scenario: &Scenario) -> Value {
+pub(super) fn node_name(scenario: &Scenario, node: usize) -> String {
+    scenario.cluster.map_or("bmsc".to_owned(), |_| format!("node{}", node + 1))
+}
+
+pub(super) fn server(scenario: &Scenario, node: usize) -> Value {
+    let address = net::server_address(node);
+    let idle = (0..scenario.cluster.map_or(0, |cluster| cluster.idle_groups))
+        .map(|n| json!({"id": format!("idle-{n}")}));
     let users = scenario
         .hosts
         .iter()
@@ -43,46 +55,62 @@ pub(super) fn server(scenario: &Scenario) -> Value {
     let groups = (scenario.groups.iter())
         .map(|group| with(json!({"id": group.id, "members": group.members}), &group.settings));
     let bearers = scenario.bearers.iter().enumerate().map(|(index, bearer)| {
-        let address = |n: u8| format!("239.1.{}.{n}:{}", index + 1, 40_000 + 2 * u16::from(n));
+        let group = |n: u8| format!("239.1.{}.{n}:{}", index + 1, 40_000 + 2 * u16::from(n));
         let own = json!({
             "tmgi": tmgi(index),
             "interface": net::bearer_interface(index),
             "service_areas": [index + 1],
-            "general_purpose": address(GENERAL_PURPOSE),
-            "subchannels": Vec::from_iter((1..=bearer.subchannels.unwrap_or(0)).map(address)),
+            "general_purpose": group(GENERAL_PURPOSE),
+            "subchannels": Vec::from_iter((1..=bearer.subchannels.unwrap_or(0)).map(group)),
         });
         with(own, &bearer.settings)
     });
-    let own = json!({
+    let mut own = json!({
         "domain": DOMAIN,
         "security": security(scenario),
-        "data_dir": "bmsc-data",
+        "data_dir": data_dir(node),
         "http": {"listen": HTTP, "token": SECRET},
         "sip": {
-            "quic": format!("{SERVER}:5061"),
-            "udp": format!("{SERVER}:5060"),
-            "tcp": format!("{SERVER}:5060"),
+            "quic": format!("{address}:5061"),
+            "udp": format!("{address}:5060"),
+            "tcp": format!("{address}:5060"),
         },
-        "media": {"address": SERVER},
+        "media": {"address": address},
         "users": Vec::from_iter(users),
-        "groups": Vec::from_iter(groups),
+        "groups": Vec::from_iter(groups.chain(idle)),
         "bearers": Vec::from_iter(bearers),
     });
+    if let Some(cluster) = scenario.cluster {
+        let member = |member| {
+            format!("http://{}:{ETCD_PORT}", net::etcd_address((member + node) % cluster.etcd))
+        };
+        own["cluster"] = json!({"etcd": Vec::from_iter((0..cluster.etcd).map(member)), "node": node_name(scenario, node)});
+    }
     with(own, &scenario.bmsc)
 }
 
 pub(super) fn agent(scenario: &Scenario, host: usize) -> Value {
-    let own = json!({
+    // Each begins its list with another node.
+    let nodes = scenario.cluster.map_or(1, |cluster| cluster.nodes);
+    let server = |turn| format!("quic://{}:5061", net::server_address((host + turn) % nodes));
+    let mut own = json!({
         "user": scenario.hosts[host].id,
         "domain": DOMAIN,
         "security": security(scenario),
         "password": SECRET,
-        "server": format!("quic://{SERVER}:5061"),
+        "server": Vec::from_iter((0..nodes).map(server)),
         "groups": Vec::from_iter(scenario.groups_of(host).map(|(_, group)| &group.id)),
         "http": {"listen": HTTP},
         "multicast": {"interface": RADIO},
         "audio": {"rtp_in": RTP_IN, "rtp_out": RTP_OUT},
     });
+    if scenario.off_network {
+        let groups = scenario.groups_of(host).map(|(index, group)| json!({
+   "id": group.id, "address": format!("239.9.0.{}:41000", index + 1), "members": group.members,
+   "key": scenario.secure.then_some(SECRET), "voice": group.voice(),
+ }));
+        own["off_network"] = json!({"interface": UNICAST, "groups": Vec::from_iter(groups)});
+    }
     with(with(own, &scenario.agent), &scenario.hosts[host].agent)
 }
 
@@ -102,7 +130,7 @@ pub(super) fn check(scenario: &Scenario) -> Result<(), Refusal> {
         keep_off(&format!("bearers[{index}].settings"), &bearer.settings, &own)?;
     }
 
-    try_out(&server(scenario), bmsc::Config::from_document).map_err(|(key, cause)| {
+    try_out(&server(scenario, 0), bmsc::Config::from_document).map_err(|(key, cause)| {
         let key = match key.split_once("].") {
             Some((entry, rest)) => match entry.strip_prefix("users") {
                 Some(index) => format!("hosts{index}].user.{rest}"),

@@ -66,6 +66,10 @@ pub enum Event {
         cause: RevokeCause,
         retry_after: Option<u16>,
     },
+    /// Off-network, the talk limit is this many seconds away.
+    TalkLimitNear {
+        seconds: u16,
+    },
     /// The server has freed the floor without a Revoke, as it does when no voice comes.
     FloorLost,
     Talkers {
@@ -104,12 +108,14 @@ impl Event {
     }
 }
 
-/// Voice packets by their fate. What was played is `unicast + mbms + recovered`.
+/// Voice packets by their fate. What was played is `unicast + mbms + off_network + recovered`.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Frames {
     pub unicast: u64,
     pub mbms: u64,
+    #[serde(default)]
+    pub off_network: u64,
     /// Played after repair or FEC.
     pub recovered: u64,
     /// Dropped as a second copy.
@@ -122,7 +128,7 @@ pub struct Frames {
 
 impl Frames {
     pub fn played(&self) -> u64 {
-        self.unicast + self.mbms + self.recovered
+        self.unicast + self.mbms + self.off_network + self.recovered
     }
 }
 
@@ -130,6 +136,7 @@ impl AddAssign for Frames {
     fn add_assign(&mut self, other: Self) {
         self.unicast += other.unicast;
         self.mbms += other.mbms;
+        self.off_network += other.off_network;
         self.recovered += other.recovered;
         self.duplicate += other.duplicate;
         self.lost += other.lost;

@@ -6,6 +6,7 @@ mod floor;
 mod keep_alive;
 mod mender;
 mod merge;
+pub mod off_network;
 mod outbox;
 mod peaks;
 mod playout;
@@ -19,3 +20,6 @@ pub use self::event::{Event, FloorState, Frames, PressAnswer, SessionStatus, Swi
 pub use self::floor::Press;
 pub use self::session::{Output, Path, Session, SessionSettings};
 pub use self::switch::SwitchSettings;
+
+/// A radio's burst is over after this long without a packet. Comfort noise comes every 160 ms.
+const VOICE_HANG: std::time::Duration = crate::deadline::ms(600);

@@ -78,10 +78,28 @@ impl Outbox {
         let paced_until = self.paced_until.map_or(now, |until| until.max(now));
         let voice = self.backlog.voice.pop_front_if(|_| paced_until <= now + PACE * BURST)?;
         self.paced_until = Some(paced_until + PACE);
+        Some(self.number(&voice, ssrc, payload_type))
+    }
+
+    pub(super) fn take_all(&mut self, ssrc: Ssrc, payload_type: u8) -> Vec<Vec<u8>> {
+        let backlog = std::mem::take(&mut self.backlog.voice);
+        backlog.iter().map(|voice| self.number(voice, ssrc, payload_type)).collect()
+    }
+
+    /// The sequence number of the next packet.
+    pub(super) fn spoken(&self) -> u16 {
+        self.sequence
+    }
+
+    pub(super) fn count_from_zero(&mut self) {
+        self.sequence = 0;
+    }
+
+    fn number(&mut self, voice: &Voice, ssrc: Ssrc, payload_type: u8) -> Vec<u8> {
         let (sequence, marker) = (self.sequence, voice.marker || !self.in_burst);
         (self.sequence, self.in_burst) = (sequence.wrapping_add(1), true);
         let (timestamp, payload) = (voice.timestamp, &voice.payload);
-        Some(Rtp { marker, payload_type, sequence, timestamp, ssrc, payload }.to_bytes())
+        Rtp { marker, payload_type, sequence, timestamp, ssrc, payload }.to_bytes()
     }
 
     /// The burst is over. Returns the sequence number of the last packet ever sent, if any was.

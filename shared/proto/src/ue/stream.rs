@@ -182,7 +182,7 @@ impl Stream {
             };
             *match origin {
                 Origin::Direct(Channel::Unicast) => &mut frames.unicast,
-                Origin::Direct(Channel::Mbms) => &mut frames.mbms,
+                Origin::Direct(_) => &mut frames.mbms,
                 Origin::Repair | Origin::Parity => &mut frames.recovered,
             } += 1;
             frames.recovered_by_fec += u64::from(origin == Origin::Parity);

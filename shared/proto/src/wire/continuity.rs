@@ -4,6 +4,7 @@
 
 use super::Dropped;
 use super::app::{self, App, Reader, put_text};
+use super::presence::Presence;
 use crate::terms::Hears;
 use crate::{Ssrc, Tmgi, UserId};
 
@@ -88,6 +89,16 @@ pub enum Standing {
     Busy,
 }
 
+impl From<u8> for Standing {
+    fn from(byte: u8) -> Self {
+        match byte {
+            0 => Self::Listening,
+            1 => Self::Granted,
+            _ => Self::Busy,
+        }
+    }
+}
+
 /// From a UE: keeps its NAT bindings open, and lets the server correct what it believes.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct KeepAlive {
@@ -122,11 +133,13 @@ pub enum ContinuityMessage {
     Beacon {
         tmgi: Tmgi,
     },
+    /// Off-network.
+    Presence(Presence),
 }
 
 impl ContinuityMessage {
     pub(super) fn parse(app: &App<'_>) -> Result<Option<Self>, Dropped> {
-        if app.subtype > 5 {
+        if app.subtype > 6 {
             return Ok(None);
         }
         Self::read(app.subtype, &mut Reader(app.data)).map(Some).ok_or(Dropped::Malformed)
@@ -150,11 +163,7 @@ impl ContinuityMessage {
                 sent_at: r.u32()?,
                 roster: r.u32()?,
                 floor_sequence: r.u16()?,
-                standing: match r.u8()? {
-                    0 => Standing::Listening,
-                    1 => Standing::Granted,
-                    _ => Standing::Busy,
-                },
+                standing: r.u8()?.into(),
                 loss: r.u8()?,
             }),
             3 => Self::KeepAliveAnswer {
@@ -163,7 +172,8 @@ impl ContinuityMessage {
                 progress: Progress::read(r)?,
             },
             4 => Self::BurstEnd { last: r.u16()? },
-            _ => Self::Beacon { tmgi: Tmgi::from_bytes(&r.list(Reader::u8)?).ok()? },
+            5 => Self::Beacon { tmgi: Tmgi::from_bytes(&r.list(Reader::u8)?).ok()? },
+            _ => Self::Presence(Presence::read(r)?),
         })
     }
 
@@ -196,6 +206,7 @@ impl ContinuityMessage {
                 progress.write(out);
             }),
             Self::BurstEnd { last } => packet(4, &|out| out.extend(last.to_be_bytes())),
+            Self::Presence(presence) => packet(6, &|out| presence.write(out)),
             Self::Beacon { tmgi } => packet(5, &|out| {
                 let bytes = tmgi.to_bytes();
                 out.push(bytes.len() as u8);

@@ -72,6 +72,24 @@ pub enum DenyCause {
     QueueFull = 7,
     /// Cause 2, an internal error of the server, is reported as this too.
     Other = 255,
+    /// These three arise only off-network, and go as 255 with their names as the phrase (rule 5).
+    GroupDoesNotExist,
+    UnidentifiedParticipant,
+    GroupCallSetupRequired,
+}
+
+impl DenyCause {
+    const NAMED: [(Self, &str); 3] = [
+        (Self::GroupDoesNotExist, "Group does not exist"),
+        (Self::UnidentifiedParticipant, "Unidentified participant"),
+        (Self::GroupCallSetupRequired, "Group call setup required"),
+    ];
+
+    pub fn field(self) -> Field {
+        let named = Self::NAMED.into_iter().find(|&(cause, _)| cause == self);
+        let (cause, phrase) = named.map_or((self, ""), |(_, phrase)| (Self::Other, phrase));
+        Field::RejectCause { cause: cause as u16, phrase: phrase.to_owned() }
+    }
 }
 
 /// Why the floor was taken away: the Reject Cause of a Floor Revoke.
@@ -148,7 +166,15 @@ impl FloorMessage {
             NoResourceAvailable,
             QueueFull,
         ];
-        known.into_iter().find(|&cause| self.cause() == Some(cause as u16)).unwrap_or(Other)
+        let phrase = find!(self, Field::RejectCause { cause: 255, phrase } => phrase.trim());
+        let is_named =
+            |&(_, name): &(_, &str)| phrase.is_some_and(|p| p.eq_ignore_ascii_case(name));
+        let named = DenyCause::NAMED.into_iter().find(is_named).map(|(cause, _)| cause);
+        known
+            .into_iter()
+            .find(|&cause| self.cause() == Some(cause as u16))
+            .or(named)
+            .unwrap_or(Other)
     }
 
     pub fn revoke_cause(&self) -> RevokeCause {

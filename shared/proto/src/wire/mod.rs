@@ -5,7 +5,9 @@ pub mod continuity;
 pub mod fec;
 mod field;
 pub mod floor;
+pub mod group_call;
 pub mod nack;
+pub mod presence;
 pub mod rtp;
 pub mod subchannel;
 

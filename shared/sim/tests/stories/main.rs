@@ -8,6 +8,7 @@ mod radio_faults;
 mod rule_2_voice_and_revoke;
 mod rule_3_release;
 mod rule_4_override;
+mod rule_5_off_network;
 mod seeds;
 mod subchannels;
 mod switching;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use mcptt_proto::UserId;
 
-use super::{Expectation, Fault, FaultPath, Repeat, Scenario, Talk};
+use super::{Blow, Expectation, Fault, FaultPath, Outage, Repeat, Scenario, Talk, Victim};
 use crate::testbed::plan::Plan;
 use crate::testbed::settings;
 
@@ -13,6 +13,8 @@ use crate::testbed::settings;
 const MAX_HOSTS: usize = 120;
 const MAX_BEARERS: usize = 16;
 const MAX_GROUPS: usize = 250;
+const MAX_NODES: usize = 9;
+const MAX_IDLE_GROUPS: usize = 10_000;
 const MAX_TIMES: u32 = 10_000;
 /// Every frame is kept in memory until the end.
 const LONGEST_RUN: Duration = Duration::from_secs(4 * 3600);
@@ -49,6 +51,17 @@ pub(super) fn check(scenario: &Scenario) -> Result<(), Refusal> {
     each("groups", groups, |group| known_hosts(scenario, "members", &group.members))?;
     each("talk", &scenario.talk, |item| talk(scenario, item))?;
     each("faults", &scenario.faults, |item| fault(scenario, item))?;
+    each("outages", &scenario.outages, |item| outage(scenario, item))?;
+    if let Some(cluster) = scenario.cluster {
+        for (key, count) in [("cluster.nodes", cluster.nodes), ("cluster.etcd", cluster.etcd)] {
+            require((1..=MAX_NODES).contains(&count), key, format!("expected 1 to {MAX_NODES}"))?;
+        }
+        require(
+            cluster.idle_groups <= MAX_IDLE_GROUPS,
+            "cluster.idle_groups",
+            format!("the limit is {MAX_IDLE_GROUPS}"),
+        )?;
+    }
     each("expect", &scenario.expect, |item| expectation(scenario, item))?;
     require(scenario.duration <= Some(LONGEST_RUN), "duration", "a run lasts at most 4h")?;
     settings::check(scenario)?;
@@ -62,6 +75,10 @@ pub(super) fn check(scenario: &Scenario) -> Result<(), Refusal> {
         require(free, &key, format!("{who} is still talking at {second:.2}s"))?;
         require(burst.end() <= plan.length, &key, "it ends after `duration`; raise that")?;
         busy_until[burst.host] = burst.end();
+    }
+    for pair in plan.outages.windows(2) {
+        let cause = "it begins before an earlier outage is over; one at a time";
+        require(pair[0].until <= pair[1].from, &format!("outages[{}]", pair[1].outage), cause)?;
     }
     plan.windows.iter().try_for_each(|window| {
         let key = format!("faults[{}]", window.fault);
@@ -165,6 +182,25 @@ fn fault(scenario: &Scenario, fault: &Fault) -> Result<(), Refusal> {
     schedule(fault.at.unwrap_or_default(), fault.length.unwrap_or_default(), fault.repeat)
 }
 
+fn outage(scenario: &Scenario, outage: &Outage) -> Result<(), Refusal> {
+    known_group(scenario, outage.group.as_ref())?;
+    require(
+        outage.group.is_none() || outage.of == Victim::Owner,
+        "group",
+        "it goes with `of: owner`",
+    )?;
+    let is_cut = outage.how == Blow::CutFromEtcd;
+    require(
+        scenario.cluster.is_some() || outage.of == Victim::Bmsc && !is_cut,
+        "",
+        "it needs `cluster`",
+    )?;
+    let is_etcd = matches!(outage.of, Victim::Etcd | Victim::EtcdLeader);
+    require(!(is_cut && is_etcd), "how", "only a node can be cut off from etcd")?;
+    require(outage.repeat.is_none() || outage.length.is_some(), "repeat", "it needs `for`")?;
+    schedule(outage.at, outage.length.unwrap_or_default(), outage.repeat)
+}
+
 fn expectation(scenario: &Scenario, expectation: &Expectation) -> Result<(), Refusal> {
     known_hosts(scenario, "hosts", &expectation.hosts)?;
     known_group(scenario, expectation.group.as_ref())?;
@@ -189,6 +225,8 @@ mod tests {
             ("faults: [{suspend: cell}]", "faults[0].at: say when"),
             ("faults: [{at: 1s, move_to: south}]", "no bearer \"south\" (there are cell)"),
             ("faults: [{at: 5h, blackout: true}]", "it ends after 4h"),
+            ("outages: [{of: owner, at: 1s}]", "outages[0]: it needs `cluster`"),
+            ("outages: [{of: bmsc, at: 1s}, {of: bmsc, at: 2s}]", "outages[1]: it begins before"),
             ("expect: [{hosts: bob}]", "expect[0]: it expects nothing"),
             ("agent: {swiching: {hold: 1s}}", "swiching"),
             ("agent: {http: {listen: 127.0.0.1:9}}", "agent.http: the lab sets"),

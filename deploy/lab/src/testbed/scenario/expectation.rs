@@ -38,6 +38,20 @@ pub(crate) struct Expectation {
     pub min_fec_share: Option<Percent>,
     pub sip_sessions: Option<u32>,
     pub idle_kbps: Option<f64>,
+    /// At the 95th percentile.
+    #[serde(with = "optional_duration")]
+    pub press_to_grant: Option<Duration>,
+    #[serde(with = "optional_duration")]
+    pub off_network_within: Option<Duration>,
+    #[serde(with = "optional_duration")]
+    pub late_entry: Option<Duration>,
+    #[serde(with = "optional_duration")]
+    pub resumes_within: Option<Duration>,
+    pub lost_elsewhere: Option<u32>,
+    pub overlaps: Option<u32>,
+    pub lost_writes: Option<u32>,
+    /// Of the groups, as a multiple of an even share.
+    pub largest_share: Option<f64>,
     /// At the end.
     pub channel: Option<Channel>,
     /// At the end.

@@ -2,6 +2,7 @@
 
 mod check;
 mod expectation;
+mod outage;
 mod timeline;
 
 use std::path::Path;
@@ -15,6 +16,7 @@ use serde_json::{Map, Value, json};
 
 pub(super) use self::check::Refusal;
 pub(super) use self::expectation::Expectation;
+pub(super) use self::outage::{Blow, Cluster, Outage, Victim};
 pub(super) use self::timeline::{Fault, FaultPath, Percent, Repeat, Talk};
 use super::settings;
 
@@ -29,6 +31,9 @@ pub(super) struct Scenario {
     pub seed: u64,
     /// Without it the programs run `open`, so that the capture can be read.
     pub secure: bool,
+    /// The agents can go on without the server, on their unicast network.
+    pub off_network: bool,
+    pub cluster: Option<Cluster>,
     pub start_when: StartWhen,
     #[serde(with = "optional_duration")]
     pub duration: Option<Duration>,
@@ -39,6 +44,7 @@ pub(super) struct Scenario {
     pub groups: Vec<Group>,
     pub talk: Vec<Talk>,
     pub faults: Vec<Fault>,
+    pub outages: Vec<Outage>,
     pub expect: Vec<Expectation>,
 }
 

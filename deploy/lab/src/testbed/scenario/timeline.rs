@@ -19,6 +19,9 @@ pub(crate) struct Talk {
     pub priority: Option<u8>,
     #[serde(default)]
     pub emergency: bool,
+    /// A press that is not granted skips the burst, and fails nothing.
+    #[serde(default)]
+    pub may_be_refused: bool,
     pub repeat: Option<Repeat>,
 }
 

@@ -1,19 +1,16 @@
 //! The uplink of a session: the user's presses and voice, as far as the floor permits them.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::{Output, Session};
-use crate::deadline::{expired, ms};
+use crate::deadline::expired;
 use crate::delivery::{Port, Traffic};
 use crate::ue::floor::Action;
-use crate::ue::{Event, Press};
+use crate::ue::{Event, Press, VOICE_HANG};
 use crate::wire::Dropped;
 use crate::wire::continuity::ContinuityMessage;
 use crate::wire::floor::Kind;
 use crate::wire::rtp::Rtp;
-
-/// A radio's burst is over after this long without a packet. Comfort noise comes every 160 ms.
-const VOICE_HANG: Duration = ms(600);
 
 impl Session {
     /// An event with the answer follows within 7 s.
@@ -31,6 +28,12 @@ impl Session {
 
     pub fn is_pressed(&self) -> bool {
         self.floor.is_pressed()
+    }
+
+    /// Takes out what the user has said that has not been sent, so that another call can send it.
+    pub fn take_unsent(&mut self, now: Instant) -> Vec<Vec<u8>> {
+        self.outbox.close(now);
+        self.outbox.take_all(self.settings.ssrc, self.settings.voice.payload_type)
     }
 
     /// An RTP packet from the application.
