@@ -83,6 +83,8 @@ pub(crate) enum Departure {
     /// The UE no longer knows the session, as after its restart.
     Forgotten,
     CallEnded,
+    /// The call went on at another node of the cluster.
+    Moved,
     /// The server was killed. Only usage records say this.
     Interrupted,
 }

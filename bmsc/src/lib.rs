@@ -9,6 +9,7 @@ mod call;
 mod capacity;
 mod catalogue;
 pub mod cli;
+mod cluster;
 pub mod config;
 mod console;
 mod directory;
@@ -22,6 +23,7 @@ mod signalling;
 mod store;
 mod usage;
 
+pub use self::cluster::etcd::EtcdError;
 pub use self::config::Config;
 pub use self::directory::{Directory, Fault};
 pub use self::server::{Server, StartError};

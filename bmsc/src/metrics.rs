@@ -96,6 +96,8 @@ pub(crate) struct Metrics {
     pub(crate) drops: Drops,
     pub(crate) calls: Gauge,
     pub(crate) registrations: Gauge,
+    pub(crate) owned_groups: Gauge,
+    pub(crate) has_etcd: Gauge,
     pub(crate) load: Gauge<f64, AtomicU64>,
     pub(crate) capacity_refusals: Counter,
     pub(crate) store_errors: Counter,
@@ -184,6 +186,8 @@ impl Metrics {
             drops,
             calls,
             registrations,
+            owned_groups: Gauge::default(),
+            has_etcd: Gauge::default(),
             load,
             capacity_refusals,
             store_errors,
@@ -203,6 +207,20 @@ impl Metrics {
             mbms,
             registry,
         }
+    }
+
+    /// Shows the gauges that only a node of a cluster has.
+    pub(crate) fn in_a_cluster(&mut self) {
+        self.registry.register(
+            "cluster_groups",
+            "Groups that this node owns",
+            self.owned_groups.clone(),
+        );
+        self.registry.register(
+            "cluster_has_etcd",
+            "Whether this node renews its lease",
+            self.has_etcd.clone(),
+        );
     }
 
     pub(crate) fn on(&self, channel: Channel) -> &ChannelMetrics {

@@ -36,6 +36,7 @@ pub(crate) enum Refusal {
     CallIsFull,
     NobodyAnswers,
     NoMediaPorts,
+    NoOwner,
     PastCapacity(Full),
     NoOffer,
     WrongPacking,
@@ -103,6 +104,8 @@ impl Refusal {
                 let wait = RETRY_AFTER.start + random() % (RETRY_AFTER.end - RETRY_AFTER.start);
                 warn(503, 100, &full.to_string()).with("Retry-After", wait)
             }
+            Self::NoOwner => warn(503, 100, "this node knows no owner of the group; try another")
+                .with("Retry-After", 0),
             Self::NoOffer => warn(488, 100, "the INVITE has no SDP offer"),
             Self::WrongPacking => warn(488, 100, "no AMR-WB format has the group's octet-align"),
             Self::UnannouncedBearer => warn(403, 100, "that TMGI has not been announced"),

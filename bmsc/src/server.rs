@@ -19,12 +19,14 @@ use tokio::time::timeout;
 use crate::api::{Api, Tokens};
 use crate::capacity::{Room, watch_load};
 use crate::catalogue::{Catalogue, SharedCatalogue};
+use crate::cluster::Cluster;
+use crate::cluster::etcd::EtcdError;
 use crate::config::HttpTls;
 use crate::media_threads::MediaThreads;
 use crate::metrics::Metrics;
 use crate::services::Services;
 use crate::signalling::{Notice, Signalling};
-use crate::store::{DataDir, Embedded, Store, StoreError, blocking};
+use crate::store::{DataDir, Embedded, Shared, Store, StoreError, blocking};
 use crate::usage::Ledger;
 use crate::{Config, Fault, api};
 
@@ -48,6 +50,8 @@ pub enum StartError {
     Http { address: SocketAddr, cause: io::Error },
     #[error("cannot start the media threads: {0}")]
     Threads(io::Error),
+    #[error(transparent)]
+    Etcd(#[from] EtcdError),
 }
 
 /// A running server. Dropping it stops it at once, with no word to its UEs.
@@ -61,6 +65,8 @@ pub struct Server {
     /// Apart from the others, since they never end by themselves.
     chores: JoinSet<()>,
     media_threads: MediaThreads,
+    /// Held by the store, unless that is a cluster's.
+    _folder: Option<DataDir>,
 }
 
 impl Server {
@@ -69,9 +75,13 @@ impl Server {
         config.sip = config.sip.effective();
         config.directory()?;
         let config = Arc::new(config);
-        let settings = config.clone();
-        let Files { store, tokens, identity, certificate, https } =
-            blocking(move || Files::open(&settings)).await?;
+        let (folder, mut cluster) = (DataDir::claim(&config.data_dir)?, None);
+        if let Some(settings) = &config.cluster {
+            cluster = Some(Arc::new(Cluster::connect(&config, settings, &folder).await?));
+        }
+        let (settings, shared) = (config.clone(), cluster.clone());
+        let Files { store, folder, tokens, identity, certificate, https } =
+            blocking(move || Files::open(&settings, folder, shared.as_deref())).await?;
         let (endpoint, requests) = Endpoint::bind(sip_config(&config, identity))?;
         let address = config.http.listen;
         let unbound = |cause| StartError::Http { address, cause };
@@ -80,15 +90,17 @@ impl Server {
 
         let media_threads = MediaThreads::start().map_err(StartError::Threads)?;
         let runtimes = [Handle::current(), media_threads.handle.clone()];
-        let (metrics, retention, usage) =
+        let (mut metrics, retention, usage) =
             (Metrics::new(endpoint.clone(), runtimes), config.usage, store.clone());
+        let shared = cluster.clone().inspect(|_| metrics.in_a_cluster());
         let (ledger, metrics) =
-            blocking(move || (Ledger::open(usage, retention, &metrics), metrics)).await;
+            blocking(move || (Ledger::open(usage, retention, shared, &metrics), metrics)).await;
         let (signalling, notices) = mpsc::unbounded_channel();
         let services = Arc::new(Services {
             media_bind: media_bind(&config),
             media_threads: media_threads.handle.clone(),
             room: Room::new(config.capacity),
+            cluster,
             domain: config.domain.clone(),
             security: config.security,
             sip: config.sip.clone(),
@@ -103,6 +115,11 @@ impl Server {
         let (catalogue, directory) =
             blocking(move || Catalogue::open(shared, store, &settings)).await?;
 
+        let (mut tasks, mut chores) = (JoinSet::new(), JoinSet::new());
+        if let Some(cluster) = &services.cluster {
+            cluster.directory.send_replace(directory.clone());
+            cluster.join(&services, catalogue.clone(), &mut chores).await?;
+        }
         if config.security == Security::Open {
             tracing::warn!(
                 "security is open: anyone who reaches this server can speak as any user"
@@ -114,7 +131,6 @@ impl Server {
         let scheme = if https.is_some() { "https" } else { "http" };
         tracing::info!("listening for HTTP on {scheme}://{http}");
 
-        let (mut tasks, mut chores) = (JoinSet::new(), JoinSet::new());
         chores.spawn(watch_load(services.clone()));
         chores.spawn(services.ledger.clone().keep_saving());
         tasks.spawn(Signalling::new(services.clone(), directory).run(requests, notices));
@@ -126,7 +142,16 @@ impl Server {
             Some(identity) => tasks.spawn(http::serve_tls(listener, identity, router, stopped)),
             None => tasks.spawn(http::serve(listener, router, stopped)),
         };
-        Ok(Self { services, catalogue, http, stop_http, tasks, chores, media_threads })
+        Ok(Self {
+            services,
+            catalogue,
+            http,
+            stop_http,
+            tasks,
+            chores,
+            media_threads,
+            _folder: folder,
+        })
     }
 
     pub fn http_addr(&self) -> SocketAddr {
@@ -144,8 +169,12 @@ impl Server {
         self.catalogue.with(move |catalogue| catalogue.reload(&config)).await
     }
 
-    /// Ends each call with BYE and closes the listeners, within two seconds.
+    /// Ends each call with BYE and closes the listeners, within two seconds. A node of a cluster
+    /// first hands its calls over, each between two bursts.
     pub async fn shutdown(mut self) {
+        if let Some(cluster) = &self.services.cluster {
+            cluster.drain().await;
+        }
         self.services.notify(Notice::Stop);
         drop(self.stop_http);
         _ = timeout(GOODBYE_TIME, async { while self.tasks.join_next().await.is_some() {} }).await;
@@ -156,6 +185,9 @@ impl Server {
         if let Err(error) = blocking(move || ledger.save()).await {
             tracing::error!("the last usage records are lost: {error}");
         }
+        if let Some(cluster) = &self.services.cluster {
+            cluster.leave().await;
+        }
         _ = timeout(CLOSING_TIME, self.services.endpoint.close()).await;
     }
 }
@@ -163,6 +195,7 @@ impl Server {
 /// What a server needs from the disk before it opens a listener.
 struct Files {
     store: Arc<dyn Store>,
+    folder: Option<DataDir>,
     tokens: Option<Tokens>,
     /// The one in `data_dir`, if a listener needs it; and its certificate as PEM.
     identity: Option<Identity>,
@@ -171,11 +204,19 @@ struct Files {
 }
 
 impl Files {
-    fn open(config: &Config) -> Result<Self, StartError> {
-        let folder = DataDir::claim(&config.data_dir)?;
+    fn open(
+        config: &Config,
+        folder: DataDir,
+        cluster: Option<&Cluster>,
+    ) -> Result<Self, StartError> {
         let tokens = Tokens::load(config, &folder)?;
-        let store = Arc::new(Embedded::open(folder, &config.domain)?);
-        let identity = own_identity(config)?;
+        let (store, folder): (Arc<dyn Store>, _) = match cluster {
+            Some(cluster) => {
+                (Arc::new(Shared::new(cluster.etcd.clone(), Handle::current())), Some(folder))
+            }
+            None => (Arc::new(Embedded::open(folder, &config.domain)?), None),
+        };
+        let identity = own_identity(config, cluster)?;
         let pem = config.data_dir.join("tls/cert.pem");
         let certificate = identity.as_ref().and_then(|_| std::fs::read_to_string(pem).ok());
         // An operator's own file may hold the key too.
@@ -185,11 +226,14 @@ impl Files {
             HttpTls::Generated => identity.clone(),
             HttpTls::Files { cert, key } => Some(Identity::load(cert, key)?),
         };
-        Ok(Self { store, tokens, identity, certificate, https })
+        Ok(Self { store, folder, tokens, identity, certificate, https })
     }
 }
 
-fn own_identity(config: &Config) -> Result<Option<Identity>, tls::Error> {
+fn own_identity(
+    config: &Config,
+    cluster: Option<&Cluster>,
+) -> Result<Option<Identity>, tls::Error> {
     let https = (config.http.tls == HttpTls::Generated).then_some(config.http.listen);
     let listeners = [config.sip.quic, config.sip.tls, https];
     if listeners.iter().all(Option::is_none) {
@@ -202,9 +246,11 @@ fn own_identity(config: &Config) -> Result<Option<Identity>, tls::Error> {
         addresses.filter(|ip| !ip.is_unspecified()).map(|ip| ip.to_string()).collect();
     let domain = config.domain.as_str().trim_matches(['[', ']']);
     names.extend([domain, "localhost"].map(str::to_owned));
+    names.extend(cluster.map(Cluster::host));
     names.sort();
     names.dedup();
-    Identity::load_or_generate(&config.data_dir.join("tls"), &names).map(Some)
+    let authority = cluster.map(|cluster| &cluster.authority);
+    Identity::load_or_issue(&config.data_dir.join("tls"), &names, authority).map(Some)
 }
 
 fn sip_config(config: &Config, identity: Option<Identity>) -> sip::Config {

@@ -12,7 +12,9 @@ use mcptt_proto::srtp::MasterKey;
 use tokio::runtime::Handle;
 use tokio::sync::{broadcast, mpsc};
 
+use crate::Directory;
 use crate::capacity::Room;
+use crate::cluster::{Cluster, Question};
 use crate::config::{Media, Sip};
 use crate::directory::hex;
 use crate::events::Event;
@@ -32,6 +34,7 @@ pub(crate) struct Services {
     /// Where calls and bearers run.
     pub(crate) media_threads: Handle,
     pub(crate) room: Room,
+    pub(crate) cluster: Option<Arc<Cluster>>,
     pub(crate) endpoint: Endpoint,
     pub(crate) metrics: Metrics,
     pub(crate) ledger: Arc<Ledger>,
@@ -52,6 +55,29 @@ impl Services {
     /// Tells the signalling task, unless it has stopped.
     pub(crate) fn notify(&self, notice: Notice) {
         _ = self.signalling.send(notice);
+    }
+
+    pub(crate) fn put_in_force(&self, directory: Directory) {
+        self.notify(Notice::Directory(directory.clone()));
+        self.cluster
+            .iter()
+            .for_each(|cluster| drop(cluster.directory.send_replace(directory.clone())));
+    }
+
+    /// In a cluster, the name of this node.
+    pub(crate) fn node(&self) -> Option<String> {
+        self.cluster.as_ref().map(|cluster| cluster.name.clone())
+    }
+
+    pub(crate) fn unreadiness(&self) -> Option<&'static str> {
+        self.cluster.as_ref()?.unreadiness()
+    }
+
+    pub(crate) async fn ask_peers(&self, question: Question) -> Vec<serde_json::Value> {
+        match &self.cluster {
+            Some(cluster) => cluster.ask_peers(question).await,
+            None => Vec::new(),
+        }
     }
 
     pub(crate) fn refuse(&self, incoming: Incoming, refusal: Refusal) {

@@ -25,7 +25,7 @@ metadata:
   name: bmsc
 spec:
   serviceName: bmsc
-  # The store has one owner.
+  # The store has one owner. ../kubernetes-cluster has several nodes.
   replicas: 1
   selector:
     matchLabels: {app.kubernetes.io/name: bmsc}

@@ -5,7 +5,7 @@ use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 
-use end_to_end::{Finished, Process, Value, in_own_network, program, shell, wait_until};
+use end_to_end::{Finished, Process, Value, have, in_own_network, program, shell, wait_until};
 use tempfile::TempDir;
 
 const CREW: &str = "
@@ -90,6 +90,26 @@ fn an_expectation_that_cannot_hold_fails_and_so_does_a_fault_that_meets_nobody()
         let result = lab.result();
         let failed = result["checks"].as_array().unwrap().iter().filter(|c| c["held"] == false);
         assert_eq!(Vec::from_iter(failed.map(|check| &check["name"])), ["latency", "faults[0]"]);
+    });
+}
+
+#[test]
+fn an_owner_that_is_cut_off_from_etcd_yields_its_call() {
+    if !have(&["etcd"]) {
+        return;
+    }
+    in_own_network(|| {
+        let lab = Lab::new(
+            "cluster: {nodes: 2, etcd: 1}\n\
+             outages: [{of: owner, how: cut_from_etcd, at: 0s}]\n\
+             talk: [{who: alice, at: 14s, for: 400ms}]\n\
+             expect: [{lost: 0, overlaps: 0, lost_writes: 0}]",
+        );
+        let finished = lab.run();
+        assert_eq!(finished.code, Some(0), "{finished:?}");
+        let result = lab.result();
+        assert_eq!(result["cluster"]["groups_by_node"], serde_json::json!([1]));
+        assert!(result["members"][1]["sip_sessions"].as_u64() > Some(1));
     });
 }
 

@@ -14,18 +14,17 @@ use mcptt_net::tls::Trust;
 use mcptt_net::udp::{Dscp, Socket};
 use mcptt_proto::UserId;
 use tokio::net::TcpListener;
-use tokio::sync::{Notify, watch};
+use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout};
 
 use crate::audio::Recorder;
 use crate::bearers::Bearers;
 use crate::config::BadSetting;
-use crate::context::{Context, Radio, lock};
+use crate::context::{Common, Context, Radio, lock};
 use crate::group::{Command, GroupHandle};
 use crate::off_network::Crew;
 use crate::page::Pages;
-use crate::registration::Registration;
 use crate::{Config, Handle, access, http};
 
 /// The time for connections to close, once the server has been told.
@@ -136,26 +135,20 @@ pub(crate) fn login_of(config: &Config, user: &UserId) -> Option<sip::Login> {
 
 fn open_context(config: Config, user: UserId) -> Result<(Arc<Context>, Requests), StartError> {
     let (endpoint, requests) = open_endpoint(&config)?;
-    let login = login_of(&config, &user);
     let speaker = config.audio.rtp_out.map(|to| {
         let from = if to.ip().is_loopback() { to.ip() } else { any_address_for(to.ip()) };
         Ok((Socket::bind(SocketAddr::new(from, 0), Dscp::VOICE)?, to))
     });
     let recorder = config.audio.record.as_ref().map(Recorder::start);
-    let context = Context {
+    let common = Common {
         crews: Crew::all(&config, &user)?,
         user,
-        login: Mutex::new(login),
         client_id: random_urn(),
         endpoint,
-        link: watch::Sender::new(Err(if config.server.is_empty() {
-            "no server is set"
-        } else {
-            "connecting"
-        }
-        .to_owned())),
-        doubted: watch::Sender::new(0),
-        refresh: Notify::new(),
+        stations: Mutex::default(),
+        station_tasks: Mutex::default(),
+        stopping: watch::Sender::new(false),
+        links_changed: watch::Sender::new(()),
         restarted: watch::Sender::new(Instant::now()),
         groups: Mutex::default(),
         dialogs: Mutex::default(),
@@ -170,7 +163,9 @@ fn open_context(config: Config, user: UserId) -> Result<(Arc<Context>, Requests)
         events: OnceLock::new(),
         config,
     };
-    Ok((Arc::new(context), requests))
+    let context = Context::new(Arc::new(common), None);
+    lock(&context.stations).push(Arc::downgrade(&context));
+    Ok((context, requests))
 }
 
 /// A version 4 UUID (RFC 9562).
@@ -192,10 +187,9 @@ async fn run(
     stopped: impl Future<Output = ()>,
 ) {
     let context = &handle.context;
-    let mut registration = Registration::new(context.clone());
+    lock(&context.station_tasks).spawn(context.clone().stay_registered());
     tokio::select! {
         () = stopped => {}
-        () = registration.run() => {}
         () = Bearers::new(context.clone()).run(requests) => {}
         () = handle.microphone.run() => {}
     }
@@ -207,7 +201,9 @@ async fn run(
     for group in groups {
         group.ended().await;
     }
-    registration.end().await;
+    context.stopping.send_replace(true);
+    let mut stations = std::mem::take(&mut *lock(&context.station_tasks));
+    while stations.join_next().await.is_some() {}
     if let Some(recorder) = recorder {
         let _ = tokio::task::spawn_blocking(|| drop(recorder)).await;
     }

@@ -6,6 +6,7 @@ use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
 
+use futures_util::future::join_all;
 use mcptt_net::interface::Changes;
 use mcptt_net::sip::{self, Requests};
 use mcptt_net::telemetry::Port;
@@ -15,7 +16,7 @@ use mcptt_proto::srtp::{Flow, Opener};
 use mcptt_proto::ue::{Coverage, CoverageEvent};
 use tokio::time::Instant;
 
-use crate::context::{Context, lock, until};
+use crate::context::{Context, Link, lock, until};
 use crate::group::Command;
 use crate::receive::{Reading, Source, Subscription, ready_if};
 use crate::signalling::{Outcome, PATIENCE, answer_to};
@@ -34,7 +35,8 @@ struct Bearer {
     report_due: bool,
 }
 
-type Report = Pin<Box<dyn Future<Output = (Tmgi, Outcome)> + Send>>;
+/// Gives its bearer, and whether some server has not answered.
+type Report = Pin<Box<dyn Future<Output = (Tmgi, bool)> + Send>>;
 
 pub(crate) struct Bearers {
     context: Arc<Context>,
@@ -50,7 +52,8 @@ impl Bearers {
     /// Also takes the server's requests, since announcements are among them.
     pub(crate) async fn run(mut self, mut requests: Requests) {
         let context = self.context.clone();
-        let (mut link, mut restarted) = (context.link.subscribe(), context.restarted.subscribe());
+        let (mut link, mut restarted) =
+            (context.links_changed.subscribe(), context.restarted.subscribe());
         let mut changes = Changes::subscribe();
         // One at a time, so that they arrive in order.
         let mut report: Option<Report> = None;
@@ -69,10 +72,10 @@ impl Bearers {
                     self.repair();
                 }
                 Ok(()) = restarted.changed() => self.forget_before(*restarted.borrow_and_update()),
-                Some((tmgi, outcome)) = async { Some(report.as_mut()?.await) } => {
+                Some((tmgi, is_unanswered)) = async { Some(report.as_mut()?.await) } => {
                     report = None;
                     if let Some(bearer) = self.known.get_mut(&tmgi) {
-                        bearer.report_due |= matches!(outcome, Err(sip::Error::Timeout));
+                        bearer.report_due |= is_unanswered;
                     }
                 }
             }
@@ -102,9 +105,18 @@ impl Bearers {
 
     fn store(&mut self, AnnouncedBearer { tmgi, general_purpose, .. }: AnnouncedBearer) {
         let announced = Instant::now();
+        // Each node of a cluster has its own key for the same subchannel.
+        let but_the_key = |told: Option<GeneralPurpose>| {
+            told.map(|told| (GeneralPurpose { key: None, ..told }, told.key.is_some()))
+        };
         if let Some(known) = self.known.get_mut(&tmgi)
-            && known.general_purpose == general_purpose
+            && but_the_key(known.general_purpose) == but_the_key(general_purpose)
         {
+            if let Some((opener, key)) =
+                known.opener.as_mut().zip(general_purpose.and_then(|g| g.key))
+            {
+                opener.add(&[key]);
+            }
             // A server that announces again may have forgotten our report.
             known.report_due |= self.coverage.is_heard(tmgi);
             known.announced = announced;
@@ -193,7 +205,7 @@ impl Bearers {
 
     fn next_report(&mut self) -> Option<Report> {
         let (&tmgi, bearer) = self.known.iter_mut().find(|(_, bearer)| bearer.report_due)?;
-        let link = self.context.link()?;
+        let links = Some(self.context.links()).filter(|links| !links.is_empty())?;
         bearer.report_due = false;
         let listening = self.coverage.is_heard(tmgi);
         let request = self.context.report_message(ListeningStatus {
@@ -202,8 +214,12 @@ impl Bearers {
             tmgis: vec![tmgi],
             ..ListeningStatus::default()
         });
-        let outgoing = self.context.request(&link.peer, request);
-        Some(Box::pin(async move { (tmgi, answer_to(outgoing, PATIENCE).await) }))
+        let send = |(station, link): (Arc<Context>, Link)| {
+            answer_to(station.request(&link.peer, request.clone()), PATIENCE)
+        };
+        let answers = join_all(links.into_iter().map(send));
+        let is_late = |outcome: &Outcome| matches!(outcome, Err(sip::Error::Timeout));
+        Some(Box::pin(async move { (tmgi, answers.await.iter().any(is_late)) }))
     }
 
     fn tell_groups(&self, command: impl Fn() -> Command) {

@@ -2,20 +2,23 @@
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::ops::Deref;
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
 
 use mcptt_net::interface::Interface;
-use mcptt_net::sip::{Endpoint, Peer};
+use mcptt_net::sip::{Endpoint, Peer, Target};
 use mcptt_net::telemetry::Drops;
 use mcptt_net::udp::Socket;
 use mcptt_proto::{GroupId, Ssrc, Tmgi, UserId};
 use tokio::sync::{Notify, broadcast, watch};
+use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use crate::audio::Recorder;
 use crate::group::GroupHandle;
 use crate::off_network::Crew;
 use crate::page::Pages;
+use crate::stations::Seat;
 use crate::{AgentEvent, BearerStatus, Config};
 
 /// Events that a slow reader may fall behind by.
@@ -46,14 +49,13 @@ pub(crate) struct Radio {
     pub(crate) status: Vec<BearerStatus>,
 }
 
+/// One registration, through which all that the agent has is reached too.
 #[derive(Debug)]
 pub(crate) struct Context {
-    pub(crate) config: Config,
-    pub(crate) user: UserId,
-    pub(crate) client_id: String,
-    /// The groups that can go off-network.
-    pub(crate) crews: HashMap<GroupId, Crew>,
-    pub(crate) endpoint: Endpoint,
+    pub(crate) common: Arc<Common>,
+    /// Set once the server has turned out to be this node of a cluster.
+    pub(crate) node: OnceLock<Target>,
+    pub(crate) seats: Seat,
     /// `None` without a password.
     pub(crate) login: Mutex<Option<mcptt_net::sip::Login>>,
     /// The link, or why there is none.
@@ -62,6 +64,30 @@ pub(crate) struct Context {
     pub(crate) doubted: watch::Sender<u64>,
     /// Asks for the registration and the affiliations to be sent again.
     pub(crate) refresh: Notify,
+}
+
+impl Deref for Context {
+    type Target = Common;
+
+    fn deref(&self) -> &Common {
+        &self.common
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Common {
+    pub(crate) config: Config,
+    pub(crate) user: UserId,
+    pub(crate) client_id: String,
+    /// The groups that can go off-network.
+    pub(crate) crews: HashMap<GroupId, Crew>,
+    pub(crate) endpoint: Endpoint,
+    /// Every registration that is kept up. Each one's task holds it.
+    pub(crate) stations: Mutex<Vec<Weak<Context>>>,
+    pub(crate) station_tasks: Mutex<JoinSet<()>>,
+    pub(crate) stopping: watch::Sender<bool>,
+    /// Marked whenever any of them gains or loses its link.
+    pub(crate) links_changed: watch::Sender<()>,
     /// Announcements older than this came from a server that has since restarted.
     pub(crate) restarted: watch::Sender<Instant>,
     pub(crate) groups: Mutex<Vec<GroupHandle>>,
@@ -86,6 +112,13 @@ impl Context {
         self.doubted.send_modify(|doubted| *doubted = epoch.max(*doubted));
     }
 
+    pub(crate) fn set_link(&self, link: Result<Link, String>) {
+        _ = self.link.send_replace(link);
+        self.links_changed.send_replace(());
+    }
+}
+
+impl Common {
     pub(crate) fn group(&self, id: &GroupId) -> Option<GroupHandle> {
         lock(&self.groups).iter().find(|group| group.id == *id).cloned()
     }

@@ -93,7 +93,7 @@ impl Handle {
         for group in handles {
             groups.extend(group.status().await);
         }
-        let link = context.link.borrow().clone();
+        let link = context.any_station().0.link.borrow().clone();
         Status {
             user: context.user.clone(),
             registered: link.is_ok(),
@@ -162,7 +162,7 @@ impl Handle {
                 None => {
                     let group = GroupHandle::spawn(&self.context, id);
                     groups.push(group.clone());
-                    self.context.refresh.notify_one();
+                    self.context.refresh_all();
                     group
                 }
             }
@@ -177,7 +177,7 @@ impl Handle {
         lock(&self.context.groups).retain(|other| other.id != group.id);
         group.tell(Command::Leave);
         group.ended().await;
-        self.context.refresh.notify_one();
+        self.context.refresh_all();
         Ok(())
     }
 

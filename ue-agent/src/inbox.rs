@@ -1,6 +1,7 @@
 //! Sorts the server's requests: announcements to the bearers, and calls to their groups.
 
-use mcptt_net::sip::{Incoming, Method, Request, Response};
+use mcptt_net::sip::cluster::{self, Owner};
+use mcptt_net::sip::{Incoming, Method, Request, Response, enquiry};
 use mcptt_proto::body::{Announcement, Content, McpttInfo, UsageInfo};
 
 use crate::bearers::Bearers;
@@ -10,6 +11,14 @@ use crate::signalling::{ALLOW, body_of};
 
 pub(crate) fn take(context: &Context, bearers: &mut Bearers, incoming: Incoming) {
     let request = &incoming.request;
+    if *request.method() == Method::Message && request.header(cluster::OWNER).is_some() {
+        let id =
+            request.header(enquiry::GROUP).and_then(|uri| context.config.domain.group(uri).ok());
+        id.and_then(|id| context.group(&id))
+            .iter()
+            .for_each(|group| group.tell(Command::Owner(Owner::named_in(request))));
+        return drop(incoming.respond(Response::new(200)));
+    }
     let group = request.check_require(&["timer"]).and_then(|()| match request.method() {
         _ if request.dialog_id().is_some() => group_in_dialog(context, request),
         Method::Invite => invited_group(context, request),

@@ -25,6 +25,7 @@ mod page;
 mod receive;
 mod registration;
 mod signalling;
+mod stations;
 mod status;
 mod talk;
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use mcptt_net::interface::{self, Changes, Interface};
 use mcptt_net::sip::limits::RETRY_SPREAD;
-use mcptt_net::sip::{Method, Peer, Request, Target, Transport};
+use mcptt_net::sip::{Method, Peer, Request, Target, Transport, cluster};
 use mcptt_proto::body::{Body, McpttInfo, Presence};
 use tokio::time::{Instant, interval_at, sleep, sleep_until, timeout};
 
@@ -59,7 +59,10 @@ impl Registration {
         let (mut backoff, mut changes) = (Backoff::default(), Changes::subscribe());
         loop {
             let (mut reasons, mut statuses) = (Vec::new(), Vec::new());
-            for target in &context.config.server {
+            // In a cluster each registration is with one node, and the groups find the others.
+            let servers =
+                context.node.get().map_or(&context.config.server[..], std::slice::from_ref);
+            for target in servers {
                 match Box::pin(self.connect(target)).await {
                     Ok((link, refresh_at)) => {
                         let since = link.since;
@@ -97,14 +100,16 @@ impl Registration {
             let request = self.context.request(&link.peer, self.register.again());
             let _ = answer_to(request, PARTING).await;
         }
-        let _ = self.context.link.send_replace(Err("the agent has stopped".to_owned()));
+        self.context.set_link(Err("the agent has stopped".to_owned()));
     }
 
     fn set_unregistered(&self, reason: String) {
         if self.context.link.borrow().as_ref().err() != Some(&reason) {
             tracing::warn!(user = %self.context.user, %reason, "not registered");
-            let _ = self.context.link.send_replace(Err(reason.clone()));
-            self.context.emit(AgentEvent::Unregistered { reason });
+            self.context.set_link(Err(reason.clone()));
+            if self.context.links().is_empty() {
+                self.context.emit(AgentEvent::Unregistered { reason });
+            }
         }
     }
 
@@ -138,7 +143,7 @@ impl Registration {
         self.epoch += 1;
         let link = Link { peer, server: server.clone(), epoch: self.epoch, since };
         tracing::info!(user = %self.context.user, %server, "registered");
-        let _ = self.context.link.send_replace(Ok(link.clone()));
+        self.context.set_link(Ok(link.clone()));
         self.context.emit(AgentEvent::Registered { server });
         Ok((link, refresh_at))
     }
@@ -159,6 +164,9 @@ impl Registration {
             outcome = answer_to(context.request(peer, self.register.again()), PATIENCE).await;
         }
         let response = success(outcome)?;
+        if let Some(node) = response.header(cluster::NODE).and_then(|node| node.parse().ok()) {
+            context.node.get_or_init(|| node);
+        }
         let advised = response.header(RETRY_SPREAD).and_then(|seconds| seconds.trim().parse().ok());
         self.spread = advised.map_or(self.spread, Duration::from_secs);
         let granted = response.expires().unwrap_or(self.expires).min(self.expires);
@@ -172,6 +180,7 @@ impl Registration {
         let groups: Vec<_> = lock(&context.groups).iter().map(|g| g.id.uri(domain)).collect();
         let request = context
             .service_request(Method::Publish, &domain.mcptt_uri(), &user)
+            .with("Supported", cluster::OPTION)
             .with("Event", "presence")
             .with("Expires", if groups.is_empty() { 0 } else { u32::MAX });
         let presence = Presence::wanting(user, context.client_id.clone(), groups);
@@ -257,5 +266,7 @@ async fn unanswered(context: Arc<Context>, peer: Peer) {
 fn first_register(context: &Context) -> Request {
     let (registrar, user) = (format!("sip:{}", context.config.domain), context.user_uri());
     let info = McpttInfo { client_id: Some(context.client_id.clone()), ..McpttInfo::default() };
-    Request::new(Method::Register, &registrar, &user, &user).carrying(&Body::of(&info))
+    Request::new(Method::Register, &registrar, &user, &user)
+        .with("Supported", cluster::OPTION)
+        .carrying(&Body::of(&info))
 }

@@ -18,7 +18,7 @@ use crate::Config;
 use crate::store::{DataDir, StoreError};
 
 pub(crate) const ADMIN_TOKEN_FILE: &str = "admin.token";
-const READ_TOKEN_FILE: &str = "read.token";
+pub(crate) const READ_TOKEN_FILE: &str = "read.token";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]

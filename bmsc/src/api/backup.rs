@@ -27,7 +27,7 @@ pub(super) fn routes() -> Routes {
 /// It holds password hashes, so it needs the admin token.
 #[utoipa::path(get, path = EXPORT, responses((status = 200, description = "The backup", body = Backup)))]
 async fn export(State(api): Shared) -> Json<Backup> {
-    Json(api.catalogue.with(|catalogue| catalogue.export()).await)
+    Json(api.catalogue.read(|catalogue| catalogue.export()).await)
 }
 
 #[derive(Debug, Deserialize, IntoParams)]
@@ -47,6 +47,9 @@ async fn import(
     Query(Manner { replace }): Query<Manner>,
     body: Document,
 ) -> Result<Json<Imported>, Problem> {
-    let (backup, replace) = (blocking(move || body.parse()).await?, replace == Some(true));
-    Ok(Json(api.catalogue.with(move |catalogue| catalogue.import(backup, replace)).await?))
+    let (backup, replace): (Backup, _) =
+        (blocking(move || body.parse()).await?, replace == Some(true));
+    Ok(Json(
+        api.catalogue.change(move |catalogue| catalogue.import(backup.clone(), replace)).await?,
+    ))
 }

@@ -92,8 +92,9 @@ async fn put_bearer(
     body: Document,
 ) -> Result<(StatusCode, Json<BearerView>), Problem> {
     let name_of = |bearer: &BearerEntry| bearer.tmgi.to_string();
-    let entry = entries::read(body, ("tmgi", &name), str::parse::<Tmgi>, name_of)?;
-    let (bearer, is_new) = api.catalogue.with(|catalogue| catalogue.put_bearer(entry)).await?;
+    let entry: BearerEntry = entries::read(body, ("tmgi", &name), str::parse::<Tmgi>, name_of)?;
+    let (bearer, is_new) =
+        api.catalogue.change(move |catalogue| catalogue.put_bearer(entry.clone())).await?;
     if let Some(Err(cause)) = bearer.interface.as_ref().map(|interface| interface.resolve()) {
         tracing::warn!(tmgi = %bearer.tmgi, "{cause}; the bearer waits for it");
     }
@@ -109,7 +110,7 @@ async fn delete_bearer(
     Path(name): Path<String>,
 ) -> Result<StatusCode, Problem> {
     let change = Change::Bearer(tmgi(&name)?, None);
-    api.catalogue.with(|catalogue| catalogue.remove(change)).await?;
+    api.catalogue.change(move |catalogue| catalogue.remove(change.clone())).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -140,6 +141,10 @@ async fn resume_bearer(State(api): Shared, Path(name): Path<String>) -> Answer {
 async fn set_suspended(api: &Api, name: &str, suspended: bool) -> Answer {
     let tmgi = tmgi(name)?;
     let bearer = api.ask(|reply| Notice::Bearer(tmgi, reply)).await?;
-    bearer.ok_or_else(|| missing("bearer", name))?.send(Command::Suspend(suspended));
+    let bearer = bearer.ok_or_else(|| missing("bearer", name))?;
+    if let Some(cluster) = &api.services.cluster {
+        cluster.suspend(tmgi, suspended).await.map_err(crate::StoreError::from)?;
+    }
+    bearer.send(Command::Suspend(suspended));
     Ok(Json(Suspension { tmgi, suspended }))
 }

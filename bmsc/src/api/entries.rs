@@ -79,10 +79,10 @@ impl Api {
         after: Option<E::Id>,
         limit: usize,
     ) -> Vec<(Arc<E>, Source)> {
-        self.catalogue.with(move |catalogue| catalogue.list(after.as_ref(), limit + 1)).await
+        self.catalogue.read(move |catalogue| catalogue.list(after.as_ref(), limit + 1)).await
     }
 
     pub(super) async fn get<E: Entry>(&self, id: E::Id) -> Option<(Arc<E>, Source)> {
-        self.catalogue.with(move |catalogue| catalogue.get(&id)).await
+        self.catalogue.read(move |catalogue| catalogue.get(&id)).await
     }
 }

@@ -80,7 +80,8 @@ async fn put_group(
 ) -> Result<(StatusCode, Json<GroupView>), Problem> {
     let parse = |name: &str| api.services.domain.group(name);
     let entry = entries::read(body, ("id", &name), parse, |group: &GroupEntry| group.id.clone())?;
-    let (group, is_new) = api.catalogue.with(|catalogue| catalogue.put_group(entry)).await?;
+    let (group, is_new) =
+        api.catalogue.change(move |catalogue| catalogue.put_group(entry.clone())).await?;
     Ok((created_or_ok(is_new), Json(view((group, Source::Api)))))
 }
 
@@ -90,7 +91,7 @@ async fn put_group(
 ))]
 async fn delete_group(State(api): Shared, Path(name): Path<String>) -> Result<StatusCode, Problem> {
     let change = Change::Group(group_id(&api, &name)?, None);
-    api.catalogue.with(|catalogue| catalogue.remove(change)).await?;
+    api.catalogue.change(move |catalogue| catalogue.remove(change.clone())).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -114,6 +115,6 @@ async fn remove_member(State(api): Shared, Path(names): Path<(String, String)>) 
 
 async fn set_member(api: &Api, (group, user): (String, String), is_member: bool) -> Answer {
     let (group, user) = (group_id(api, &group)?, user_id(api, &user)?);
-    let group = api.catalogue.with(move |all| all.set_member(&group, &user, is_member)).await?;
+    let group = api.catalogue.change(move |all| all.set_member(&group, &user, is_member)).await?;
     Ok(Json(view((group, Source::Api))))
 }

@@ -30,9 +30,10 @@ use utoipa::openapi::{Info, OpenApiBuilder};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-pub(crate) use self::access::{ADMIN_TOKEN_FILE, Tokens};
+pub(crate) use self::access::{ADMIN_TOKEN_FILE, READ_TOKEN_FILE, Tokens};
 use self::access::{Access, Gate};
 use crate::catalogue::SharedCatalogue;
+use crate::cluster::ClusterView;
 use crate::events::Event;
 use crate::services::Services;
 use crate::signalling::Notice;
@@ -54,6 +55,7 @@ pub(crate) fn router(api: Api, tokens: Option<Tokens>, listen: SocketAddr) -> Ro
     let gate = Arc::new(Gate::new(tokens, listen));
     let mut v1 = Routes::new()
         .routes(routes!(server))
+        .routes(routes!(cluster))
         .routes(routes!(events))
         .merge(users::routes())
         .merge(groups::routes())
@@ -110,6 +112,9 @@ async fn health() -> Json<Health> {
 async fn ready(State(api): Shared) -> Result<Json<Health>, Problem> {
     let full = |why| Problem::new(StatusCode::SERVICE_UNAVAILABLE, format!("{why}"));
     api.services.room.places().map_err(full)?;
+    if let Some(why) = api.services.unreadiness() {
+        return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why));
+    }
     api.ask(Notice::Calls).await.map(|_| Json(Health { status: "ready" }))
 }
 
@@ -117,6 +122,16 @@ async fn ready(State(api): Shared) -> Result<Json<Health>, Problem> {
 #[utoipa::path(get, path = "/metrics", responses((status = 200, description = "The text format", body = String)))]
 async fn metrics(State(api): Shared) -> Response {
     http::metrics(&api.services.metrics.registry)
+}
+
+/// The nodes of the cluster, or 404 from a server that runs alone
+#[utoipa::path(get, path = "/v1/cluster", responses(
+    (status = 200, description = "The cluster", body = ClusterView),
+))]
+async fn cluster(State(api): Shared) -> Result<Json<ClusterView>, Problem> {
+    let alone =
+        || Problem::new(StatusCode::NOT_FOUND, "this server runs alone: `cluster` is not set");
+    Ok(Json(api.services.cluster.as_ref().ok_or_else(alone)?.describe()))
 }
 
 /// Follow what happens

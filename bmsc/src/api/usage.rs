@@ -8,7 +8,7 @@ use axum::extract::{Query, State};
 use axum::http::HeaderMap;
 use axum::http::header::{ACCEPT, CONTENT_DISPOSITION, CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
-use futures_util::future::join_all;
+
 use futures_util::{StreamExt, stream};
 use mcptt_net::http::Problem;
 use mcptt_net::http::syntax::{IdOrUri, UtcTime};
@@ -18,7 +18,8 @@ use utoipa_axum::routes;
 
 use super::paging::{Page, Paging, bad_query};
 use super::{Routes, Shared};
-use crate::signalling::Notice;
+use crate::call::enquiry;
+use crate::cluster::Question;
 use crate::store::{StoreError, blocking};
 use crate::usage::{Filter, Ledger, Record, Timestamp, csv};
 
@@ -86,9 +87,8 @@ async fn list_usage(
     let (user, group) = (user.transpose()?, group.transpose()?);
     let filter = Filter { after, user, group, since, until, running };
 
-    let mut calls = api.ask(Notice::Calls).await?;
-    calls.retain(|call| filter.group.as_ref().is_none_or(|group| call.group == *group));
-    join_all(calls.iter().map(|call| call.checkpoint())).await;
+    enquiry::checkpoint(&api.services, filter.group.as_ref()).await;
+    api.services.ask_peers(Question::SaveUsage { group: filter.group.clone() }).await;
     let ledger = api.services.ledger.clone();
     let first = page(ledger.clone(), filter.clone(), limit).await?;
     let accepted = headers.get(ACCEPT).and_then(|value| value.to_str().ok()).unwrap_or_default();
@@ -96,7 +96,10 @@ async fn list_usage(
         return Ok(Json(first).into_response());
     }
 
-    let rows = |page: &Page<Record>| page.items.iter().map(csv::row).collect::<String>();
+    let in_a_cluster = api.services.cluster.is_some();
+    let rows = move |page: &Page<Record>| {
+        String::from_iter(page.items.iter().map(|record| csv::row(record, in_a_cluster)))
+    };
     let next = |page: &Page<Record>| page.next.as_ref().and(page.items.last()).map(|last| last.id);
     let rest = stream::try_unfold(next(&first).filter(|_| asked.is_none()), move |after| {
         let (ledger, filter) = (ledger.clone(), Filter { after, ..filter.clone() });
@@ -107,7 +110,7 @@ async fn list_usage(
             page(ledger, filter, limit).await.map(|page| Some((rows(&page), next(&page))))
         }
     });
-    let body = stream::iter([csv::HEADER.to_owned(), rows(&first)]).map(Ok).chain(rest);
+    let body = stream::iter([csv::header(in_a_cluster), rows(&first)]).map(Ok).chain(rest);
     let headers = [
         (CONTENT_TYPE, "text/csv; charset=utf-8"),
         (CONTENT_DISPOSITION, "attachment; filename=\"usage.csv\""),

@@ -85,7 +85,7 @@ async fn put_user(
 ) -> Result<(StatusCode, Json<UserView>), Problem> {
     let parse = |name: &str| api.services.domain.user(name);
     let entry = entries::read(body, ("id", &name), parse, |user: &UserEntry| user.id.clone())?;
-    let (user, is_new) = api.catalogue.with(move |catalogue| catalogue.put_user(&entry)).await?;
+    let (user, is_new) = api.catalogue.change(move |catalogue| catalogue.put_user(&entry)).await?;
     Ok((created_or_ok(is_new), Json(view((user, Source::Api)))))
 }
 
@@ -95,6 +95,6 @@ async fn put_user(
 ))]
 async fn delete_user(State(api): Shared, Path(name): Path<String>) -> Result<StatusCode, Problem> {
     let change = Change::User(user_id(&api, &name)?, None);
-    api.catalogue.with(|catalogue| catalogue.remove(change)).await?;
+    api.catalogue.change(move |catalogue| catalogue.remove(change.clone())).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -68,6 +68,10 @@ pub(crate) enum Command {
     /// Brings the usage records of its sessions up to date.
     Checkpoint(oneshot::Sender<()>),
     End,
+    /// Holds the floor at the next pause between bursts, and then gives the number of participants.
+    Pause(oneshot::Sender<usize>),
+    /// Ends it, since another node has the group.
+    Moved,
 }
 
 impl Command {

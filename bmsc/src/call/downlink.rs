@@ -91,6 +91,9 @@ impl Sockets {
         let Some(outlet) = self.outlets.iter_mut().find(|outlet| outlet.tmgi == tmgi) else {
             return;
         };
+        if outlet.permit.as_ref().is_some_and(|permit| permit.left().is_zero()) {
+            return;
+        }
         let sealed = match (&mut self.keys, outlet.sealer.as_ref().filter(|_| to.is_none())) {
             (Some(keys), Some(bearer)) => keys.seal_for_bearer(bearer, packet),
             (Some(keys), None) => keys.seal_for_group(packet),

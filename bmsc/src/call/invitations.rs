@@ -165,7 +165,9 @@ impl CallTask {
             .with("Allow", ALLOW)
             .with("Supported", "timer")
             .with("Session-Expires", self.services.sip.session_expires.as_secs());
-        let request = request.carrying(&Body::of(&offer).with(&self.info(user, Urgency::Normal)));
+        let request = self
+            .as_owner(request, peer)
+            .carrying(&Body::of(&offer).with(&self.info(user, Urgency::Normal)));
         self.claim_session(user, request.call_id());
         let transaction = self.send_invite(user, peer, request.clone());
         let (user, urgency) = (user.clone(), self.urgency);

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use mcptt_net::sip::{Dialog, Message, Method, Outgoing, SessionTimer};
+use mcptt_net::sip::cluster::{CONTINUES, OWNER};
+use mcptt_net::sip::{Dialog, Message, Method, Outgoing, Peer, SessionTimer};
 use mcptt_proto::UserId;
 use mcptt_proto::body::{Body, CallSdp, ListeningStatus};
 use mcptt_proto::delivery::Channel;
@@ -21,6 +22,9 @@ use crate::refusal::Refusal;
 use crate::services::random;
 use crate::signalling::Notice;
 
+/// Of a session that a client says it continues.
+const MAX_CALL_ID: usize = 256;
+
 #[derive(Debug)]
 pub(super) struct Leg {
     /// Its lasting standing: what it declared or requested on the way in is left out.
@@ -34,6 +38,8 @@ pub(super) struct Leg {
     /// In secure mode, for our floor messages to it alone.
     pub(super) key: Option<MasterKey>,
     pub(super) channel: Channel,
+    /// The session on another node that this one takes over from.
+    continues: Option<String>,
 }
 
 impl Leg {
@@ -44,7 +50,16 @@ impl Leg {
         terms: Option<Continuity>,
         key: Option<MasterKey>,
     ) -> Self {
-        Self { joiner, session, theirs, ours: None, terms, key, channel: Channel::Unicast }
+        Self {
+            joiner,
+            session,
+            theirs,
+            ours: None,
+            terms,
+            key,
+            channel: Channel::Unicast,
+            continues: None,
+        }
     }
 
     pub(super) fn call_id(&self) -> &str {
@@ -90,12 +105,14 @@ impl CallTask {
 
     /// Answers an INVITE.
     pub(super) fn admit(&mut self, join: Join, now: Instant) {
-        let (leg, timer) = match self.vet(&join) {
+        let (mut leg, timer) = match self.vet(&join) {
             Ok(_) if join.incoming.is_cancelled() => return,
             Ok(vetted) => vetted,
             Err(refusal) => return self.services.refuse(join.incoming, refusal),
         };
         let Join { user, incoming, proposal, coverage } = join;
+        let continues = incoming.request.header(CONTINUES).filter(|_| self.ownership.is_some());
+        leg.continues = continues.filter(|call_id| call_id.len() <= MAX_CALL_ID).map(str::to_owned);
         let (urgency, requested) = (proposal.urgency(), floor_params(&leg.theirs).implicit_request);
         self.invitations.remove(&user);
         self.postponed.remove(&user);
@@ -119,6 +136,12 @@ impl CallTask {
         }
     }
 
+    /// In a cluster, names this node and its epoch.
+    pub(super) fn as_owner<Line>(&self, message: Message<Line>, to: &Peer) -> Message<Line> {
+        let owner = self.ownership.as_ref().and_then(|ownership| ownership.told_to(to));
+        owner.into_iter().fold(message, |message, owner| message.with(OWNER, owner))
+    }
+
     /// Has requests with this Call-ID brought here.
     pub(super) fn claim_session(&self, user: &UserId, call_id: &str) {
         let (user, group, call_id) = (user.clone(), self.handle.group.clone(), call_id.to_owned());
@@ -139,7 +162,8 @@ impl CallTask {
             // The hang time must not count the wait for the first answer.
             let mut settings = settings(&self.group, self.broadcaster.is_some());
             settings.voice = self.voice;
-            self.call = Call::new(settings, self.source, now);
+            self.call = Call::new(settings, self.source, now)
+                .with_epoch(self.ownership.as_ref().map(|owner| owner.epoch));
             tracing::info!(%group, "call started");
             self.services.metrics.calls.inc();
             self.services.publish(Event::CallStarted { group: group.clone() });
@@ -154,7 +178,7 @@ impl CallTask {
         }
         let joiner = Joiner { urgency, implicit_request, ..leg.joiner.clone() };
         let session = leg.call_id().to_owned();
-        self.sockets.meter.open(id, &group, &user, &session);
+        self.sockets.meter.open(id, &group, &user, &session, leg.continues.clone());
         self.legs.insert(id, leg);
         self.leg_of.insert(user.clone(), id);
         self.call.join(id, joiner, now, &mut self.sockets);

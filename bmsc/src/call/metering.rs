@@ -16,8 +16,6 @@ use crate::metrics::{Amount, FloorOutcome, Traffic};
 use crate::services::Services;
 use crate::usage::{ChannelUsage, Record, Timestamp};
 
-/// The most of a running session's usage that a crash can lose.
-const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(10);
 /// A histogram takes a lock, so only one voice packet in this many is timed.
 const VOICE_SAMPLING: u32 = 64;
 const RTCP_APP: u8 = 204;
@@ -58,7 +56,7 @@ pub(super) struct Meter {
 impl Meter {
     pub(super) fn new(services: Arc<Services>) -> Self {
         let (accounts, unicast, carriers, requested, voice_packets) = Default::default();
-        let next_checkpoint = Instant::now() + CHECKPOINT_INTERVAL;
+        let next_checkpoint = Instant::now() + services.ledger.checkpoint_interval();
         Self { services, accounts, unicast, carriers, next_checkpoint, requested, voice_packets }
     }
 
@@ -72,7 +70,14 @@ impl Meter {
         }
     }
 
-    pub(super) fn open(&mut self, leg: LegId, group: &GroupId, user: &UserId, session: &str) {
+    pub(super) fn open(
+        &mut self,
+        leg: LegId,
+        group: &GroupId,
+        user: &UserId,
+        session: &str,
+        continues: Option<String>,
+    ) {
         let (start, unused) = (Timestamp::now(), ChannelUsage::default());
         let record = Record {
             id: self.services.ledger.next_id(start),
@@ -85,6 +90,8 @@ impl Meter {
             switches: 0,
             unicast: unused,
             mbms: unused,
+            node: self.services.node(),
+            continues,
         };
         self.services.ledger.note([record.clone()]);
         let at = leg.0 as usize;
@@ -102,8 +109,8 @@ impl Meter {
         self.services.ledger.note([account.record.ended(reason)]);
     }
 
-    pub(super) fn close_all(&mut self) {
-        (0..self.accounts.len() as u32).for_each(|at| self.close(LegId(at), Departure::CallEnded));
+    pub(super) fn close_all(&mut self, reason: Departure) {
+        (0..self.accounts.len() as u32).for_each(|at| self.close(LegId(at), reason));
     }
 
     /// A participant may have moved: to this bearer, or with `None` to unicast.
@@ -124,7 +131,7 @@ impl Meter {
 
     /// Hands the ledger every running session as it stands.
     pub(super) fn checkpoint(&mut self, now: Instant) {
-        self.next_checkpoint = now + CHECKPOINT_INTERVAL;
+        self.next_checkpoint = now + self.services.ledger.checkpoint_interval();
         let accounts = self.accounts.iter_mut().zip(&self.unicast);
         self.services.ledger.note(accounts.filter_map(|(account, &unicast)| {
             let account = account.as_mut()?;
@@ -202,6 +209,10 @@ impl Meter {
             self.services.metrics.floor(outcome, self.requested.map(|at| at.elapsed()));
         }
     }
+}
+
+pub(super) fn is_floor_request(packet: &[u8]) -> bool {
+    floor_subtype(packet) == Some(0) && packet.get(8..12) == Some(b"MCPT")
 }
 
 /// Without the bit that asks for an acknowledgement.

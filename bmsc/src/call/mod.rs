@@ -3,6 +3,8 @@
 mod addresses;
 mod command;
 mod downlink;
+pub(crate) mod enquiry;
+mod handover;
 mod invitations;
 mod keys;
 mod legs;
@@ -37,14 +39,18 @@ use tokio::time::{sleep_until, timeout};
 
 pub(crate) use self::command::{CallHandle, Command, Invitee, Join};
 use self::downlink::Sockets;
+use self::handover::Handover;
 use self::invitations::{Invitation, Origination};
 use self::legs::Leg;
+use self::metering::is_floor_request;
 pub(crate) use self::negotiation::{Proposal, agree_format};
 use self::pace::Pace;
 use self::review::Review;
 pub(crate) use self::view::CallView;
 use self::voice_cost::VoiceCost;
 use crate::bearer::{self, BearerHandle};
+use crate::cluster::Ownership;
+use crate::config::CallKind;
 use crate::directory::Group;
 use crate::events::{Departure, Event};
 use crate::services::{Services, random};
@@ -121,6 +127,11 @@ struct CallTask {
     /// Someone has been in the call.
     started: bool,
     ending: bool,
+    /// What its participants are told when it ends.
+    farewell: Departure,
+    /// In a cluster.
+    ownership: Option<Ownership>,
+    handover: Handover,
 }
 
 /// Binds a call's sockets. Gives its handle, and its task for the caller to spawn on the media
@@ -129,6 +140,7 @@ pub(crate) fn open(
     services: Arc<Services>,
     group: Arc<Group>,
     broadcaster: Option<UserId>,
+    ownership: Option<Ownership>,
 ) -> io::Result<(CallHandle, impl Future<Output = ()>)> {
     let (commands, inbox) = mpsc::unbounded_channel();
     let handle = CallHandle {
@@ -138,13 +150,15 @@ pub(crate) fn open(
         services: services.clone(),
     };
     let source = Ssrc(random() as u32);
-    let sockets = {
-        // A socket is watched by the runtime that it is made in.
-        let _inside = services.media_threads.enter();
-        Sockets::bind(services.clone(), source)?
-    };
+    let sockets = Sockets::bind(services.clone(), source)?;
     let now = Instant::now();
+    // A prearranged call has waited for its members before it got here.
+    let expects =
+        ownership.as_ref().filter(|_| group.kind == CallKind::Chat).map_or(0, Ownership::expects);
     let task = CallTask {
+        handover: Handover::expecting(expects, now),
+        ownership,
+        farewell: Departure::CallEnded,
         sockets,
         services,
         handle: handle.clone(),
@@ -290,6 +304,9 @@ impl CallTask {
                 let sender = self.sockets.identify(port, from, datagram, &mut self.decrypted, now);
                 sender.and_then(|(leg, packet)| match port {
                     Port::Voice => self.call.on_voice_port(leg, packet, now, &mut self.sockets),
+                    Port::Floor if is_floor_request(packet) && self.handover.holds_floor(now) => {
+                        Ok(())
+                    }
                     Port::Floor => self.call.on_floor_port(leg, packet, now, &mut self.sockets),
                 })
             }
@@ -341,6 +358,8 @@ impl CallTask {
                 _ = done.send(());
             }
             Command::End => self.ending = true,
+            Command::Pause(reply) => self.handover.awaits_pause = Some(reply),
+            Command::Moved => (self.ending, self.farewell) = (true, Departure::Moved),
         }
     }
 
@@ -377,6 +396,8 @@ impl CallTask {
             }
         }
         self.sockets.meter.follow(&mut self.call);
+        let is_idle = || self.call.talkers().next().is_none() && self.origination.is_none();
+        self.handover.review(self.legs.len(), is_idle);
         let awaits_an_answer = self.origination.is_some() && !self.invitations.is_empty();
         let least = if self.originator.is_some() { 2 } else { 1 };
         self.ending |= self.legs.len() < least && !awaits_an_answer;
@@ -400,17 +421,20 @@ impl CallTask {
     async fn close(mut self, mut inbox: mpsc::UnboundedReceiver<Command>) -> Vec<Outgoing> {
         let group = self.handle.group.clone();
         self.report_unmapping(|_| true);
-        self.call.close(Instant::now(), &mut self.sockets);
+        match self.farewell {
+            Departure::Moved => self.call.unmap_all(Instant::now(), &mut self.sockets),
+            _ => self.call.close(Instant::now(), &mut self.sockets),
+        }
         // Pools know a call by its group, so they must hear of this before the next can start.
         for bearer in self.bearers.values() {
             bearer.send(bearer::Command::CallEnded(group.clone()));
         }
         self.give_up_origination();
-        self.sockets.meter.close_all();
+        self.sockets.meter.close_all(self.farewell);
         let mut byes = Vec::new();
         for leg in std::mem::take(&mut self.legs).into_values() {
             let began = Instant::now();
-            byes.extend(self.see_off(leg, Departure::CallEnded));
+            byes.extend(self.see_off(leg, self.farewell));
             self.pace.after_work(began).await;
         }
         if self.started {

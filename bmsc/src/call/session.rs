@@ -261,10 +261,13 @@ impl CallTask {
         timer: Option<SessionTimer>,
         body: &Body,
     ) {
+        let Some(ok) = self.legs.get(&id).map(|leg| leg.session.dialog.response(200)) else {
+            return;
+        };
+        let mut ok =
+            self.as_owner(ok, &incoming.peer).with("Allow", ALLOW).with("Supported", "timer");
         let Some(leg) = self.legs.get_mut(&id) else { return };
         leg.session.timer = timer;
-        let mut ok =
-            leg.session.dialog.response(200).with("Allow", ALLOW).with("Supported", "timer");
         if let Some(timer) = timer {
             ok = timer.confirm(ok);
         }

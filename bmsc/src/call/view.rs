@@ -16,6 +16,9 @@ use crate::config::CallKind;
 #[derive(Debug, Serialize, ToSchema)]
 pub(crate) struct CallView {
     pub(crate) group: GroupId,
+    /// In a cluster, its owner.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    node: Option<String>,
     call: CallKind,
     broadcast: bool,
     urgency: Urgency,
@@ -58,6 +61,7 @@ impl CallTask {
         let subchannel = |(tmgi, address, listeners)| Subchannel { tmgi, address, listeners };
         CallView {
             group: self.handle.group.clone(),
+            node: self.services.node(),
             call: self.group.kind,
             broadcast: self.broadcaster.is_some(),
             urgency: self.call.urgency(),

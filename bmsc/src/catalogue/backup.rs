@@ -14,7 +14,7 @@ use crate::directory::{User, ensure};
 use crate::store::{Change, FORMAT};
 
 /// The entries that were made through the API, with their password hashes.
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Backup {
     #[schema(minimum = 1, maximum = 1)]
     format: u32,

@@ -24,7 +24,15 @@ pub(super) async fn write(
     let unwritten =
         |path: &Path, error| failed(format_args!("cannot write {}: {error}", path.display()));
     let server = client.get("/v1/server").await?;
-    let listener = client.sip_address(&server)?;
+    let listener = match client.get("/v1/cluster").await {
+        Ok(cluster) => cluster["nodes"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .map(|node| node["sip"][0].clone())
+            .collect(),
+        Err(_) => json!(client.sip_address(&server)?),
+    };
     let http = free_address(path)?;
     // A JSON value is also a YAML one, whatever text it holds.
     let mut keys = vec![
@@ -32,7 +40,7 @@ pub(super) async fn write(
         ("domain", server["domain"].clone()),
         ("password", json!(password)),
         ("security", server["security"].clone()),
-        ("server", json!(listener)),
+        ("server", listener),
     ];
     if let Value::String(certificate) = &server["certificate"] {
         let ca = path.with_extension("ca.pem");

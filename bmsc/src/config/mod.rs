@@ -1,5 +1,6 @@
 //! `bmsc.yaml`: every key, its default, and the checks on those that are fixed at start.
 
+mod cluster;
 mod entries;
 mod http;
 #[cfg(test)]
@@ -15,6 +16,7 @@ use mcptt_net::sip::{SessionTimer, limits};
 use mcptt_proto::Domain;
 use serde::{Deserialize, Serialize};
 
+pub use self::cluster::Cluster;
 pub use self::entries::{
     BearerEntry, CallKind, DeliveryEntry, DeliveryMode, FecEntry, FloorEntry, GroupEntry,
     HearingEntry, Mb2u, UserEntry,
@@ -161,13 +163,6 @@ pub struct Media {
     pub ports: Option<PortRange>,
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Cluster {
-    pub etcd: Vec<String>,
-    pub node: Option<String>,
-}
-
 impl Config {
     /// Reads and checks a file's settings. Interfaces are not looked for: they may come later.
     pub fn from_document(document: &Document) -> Result<Self, ConfigError> {
@@ -176,6 +171,8 @@ impl Config {
         if let HttpTls::Files { cert, key } = &mut config.http.tls {
             (*cert, *key) = (document.resolve(&cert), document.resolve(&key));
         }
+        let files = config.cluster.iter_mut().flat_map(|c| [&mut c.ca, &mut c.cert, &mut c.key]);
+        files.flatten().for_each(|file| *file = document.resolve(&file));
         config.sip = config.sip.effective();
         config.directory().map_err(|fault| fault.in_document(document))?;
         Ok(config)
@@ -184,7 +181,7 @@ impl Config {
     /// Checks the settings against each other, and gives their users, groups and bearers.
     pub fn directory(&self) -> Result<Directory, Fault> {
         let Self { http, sip, media, .. } = self;
-        ensure(self.cluster.is_none(), "cluster", "this version runs as one node; remove the key")?;
+        self.cluster.iter().try_for_each(Cluster::check)?;
         http.check()?;
         let advice = "UEs send to this address, so it must be one host's; or leave it out";
         ensure(media.address.is_none_or(is_unicast), "media.address", advice)?;

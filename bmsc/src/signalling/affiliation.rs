@@ -55,6 +55,20 @@ impl Signalling {
             Ok(groups) => groups,
             Err(refusal) => return self.services.refuse(incoming, refusal),
         };
+        // A client that follows no moves can still be sent to the one node that has all its groups.
+        let follows = self.registrations.get(user).is_some_and(|r| r.follows_owners);
+        let owner = groups
+            .first()
+            .and_then(|group| self.owners.get(group))
+            .filter(|owner| !owner.is_here && !follows);
+        if let Some(owner) = owner.filter(|first| {
+            groups
+                .iter()
+                .all(|group| self.owners.get(group).is_some_and(|other| other.sip == first.sip))
+        }) {
+            let redirection = owner.redirection(&incoming);
+            return drop(incoming.respond(redirection));
+        }
         let expires = request.expires().unwrap_or_default();
         incoming.respond(published(&etag, expires.into()));
         // The outcome is notified even when nothing has changed, since the client awaits its p-id.

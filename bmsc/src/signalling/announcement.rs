@@ -53,7 +53,10 @@ impl Signalling {
             return self.announcement.bearers.iter().find(|told| told.tmgi == tmgi).cloned();
         };
         let address = bearer.general_purpose;
-        let source = bearer.source_specific.then(|| bearer.egress().source(address.ip()).ok());
+        // The nodes of a cluster send from different addresses, unless a tunnel gives them one.
+        let has_one_source = self.services.cluster.is_none() || bearer.egress().is_tunnel();
+        let source = (bearer.source_specific && has_one_source)
+            .then(|| bearer.egress().source(address.ip()).ok());
         Some(AnnouncedBearer {
             tmgi,
             qci: Some(bearer.qci),

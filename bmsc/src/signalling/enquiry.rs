@@ -1,6 +1,6 @@
 //! Answers a REGISTER with no Contact: what a user would meet, with nothing changed.
 
-use mcptt_net::sip::{Incoming, Response, enquiry};
+use mcptt_net::sip::{Incoming, Response, cluster, enquiry};
 use mcptt_proto::UserId;
 use mcptt_proto::body::{Content, UsageInfo};
 
@@ -24,6 +24,9 @@ impl Signalling {
             let group = self.directory.groups.get(&id).ok_or(Refusal::NoSuchGroup)?;
             group.members.get(user).ok_or(Refusal::NotMember)?;
             response.set(enquiry::GROUP, id.uri(domain));
+            if self.services.cluster.is_some() {
+                response.set(cluster::OWNER, self.owner_for(&id, &incoming.peer));
+            }
         }
         let wants_bearers = request.list("Accept").any(|kind| kind == UsageInfo::TYPE);
         if !wants_bearers || self.announcement.bearers.is_empty() {

@@ -77,7 +77,7 @@ impl Signalling {
 
     /// The group is named in the body. A rejoin may name the call instead, and a plain SIP phone
     /// can only dial the group.
-    fn target(
+    pub(super) fn target(
         &self,
         user: &UserId,
         request: &Request,
@@ -104,7 +104,12 @@ impl Signalling {
         broadcaster: Option<UserId>,
     ) -> Result<CallHandle, Refusal> {
         let id = &group.settings.group;
-        let opened = call::open(self.services.clone(), group.clone(), broadcaster);
+        let opened = call::open(
+            self.services.clone(),
+            group.clone(),
+            broadcaster,
+            self.owners.get(id).cloned(),
+        );
         let (call, task) = opened.map_err(|error| {
             tracing::warn!(group = %id, "cannot start a call: {error}");
             Refusal::NoMediaPorts
@@ -114,7 +119,7 @@ impl Signalling {
         Ok(call)
     }
 
-    fn is_affiliated(&self, user: &UserId, group: &GroupId) -> bool {
+    pub(super) fn is_affiliated(&self, user: &UserId, group: &GroupId) -> bool {
         self.registrations.get(user).is_some_and(|r| r.affiliations.contains(group))
     }
 

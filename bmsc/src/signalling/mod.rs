@@ -8,6 +8,7 @@ pub(crate) mod digest;
 mod enquiry;
 mod identity;
 mod invite;
+mod ownership;
 mod registrar;
 mod reports;
 
@@ -25,10 +26,12 @@ use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, interval};
 
 use self::digest::Verifier;
+use self::ownership::Waiting;
 use self::registrar::Registration;
 use crate::Directory;
 use crate::bearer::{self, BearerHandle};
 use crate::call::{CallHandle, Command};
+use crate::cluster::Owners;
 use crate::events::Departure;
 use crate::refusal::{ACCEPT, ALLOW, Refusal};
 use crate::services::Services;
@@ -56,6 +59,9 @@ pub(crate) enum Notice {
     /// A bearer that was told to retire has all its subchannels back.
     Retired(Tmgi),
     Directory(Directory),
+    Owners(Arc<Owners>),
+    /// A group is about to move. The answer is the number of those who will follow it.
+    Pause(GroupId, oneshot::Sender<usize>),
     Calls(oneshot::Sender<Vec<CallHandle>>),
     Call(GroupId, oneshot::Sender<Option<CallHandle>>),
     Bearer(Tmgi, oneshot::Sender<Option<BearerHandle>>),
@@ -71,6 +77,9 @@ pub(crate) struct Signalling {
     /// No registration or subscription ends before this.
     first_expiry: Option<Instant>,
     calls: BTreeMap<GroupId, CallHandle>,
+    owners: Arc<Owners>,
+    /// The SIP endpoint bounds them, as they await their answers.
+    waiting: Vec<Waiting>,
     /// With those that have left the directory, until their subchannels are back.
     bearers: BTreeMap<Tmgi, BearerHandle>,
     /// What every registered user has been told.
@@ -89,6 +98,8 @@ impl Signalling {
             registrations: HashMap::new(),
             first_expiry: None,
             calls: BTreeMap::new(),
+            owners: Arc::default(),
+            waiting: Vec::new(),
             bearers: BTreeMap::new(),
             announcement: Announcement::default(),
             call_tasks: JoinSet::new(),
@@ -119,7 +130,10 @@ impl Signalling {
                     self.services.metrics.sip_handling.observe(began.elapsed().as_secs_f64());
                 }
                 Some(notice) = notices.recv() => self.on_notice(notice),
-                _ = expiry.tick() => self.expire(),
+                _ = expiry.tick() => {
+                    self.expire();
+                    self.route_waiting();
+                }
                 () = interfaces.next() => self.review_announcement(),
                 Some(_) = self.call_tasks.join_next() => {}
                 Some(_) = self.bearer_tasks.join_next() => {}
@@ -146,6 +160,8 @@ impl Signalling {
             }
             Notice::Retired(tmgi) => self.cancel_bearer(tmgi),
             Notice::Directory(directory) => self.follow(directory),
+            Notice::Owners(owners) => self.follow_owners(owners),
+            Notice::Pause(group, reply) => self.pause(&group, reply),
             Notice::Calls(reply) => _ = reply.send(self.calls.values().cloned().collect()),
             Notice::Call(group, reply) => _ = reply.send(self.call(&group).cloned()),
             Notice::Bearer(tmgi, reply) => _ = reply.send(self.bearers.get(&tmgi).cloned()),
@@ -164,7 +180,7 @@ impl Signalling {
             (Method::Register, _) => self.on_register(&user, incoming),
             (Method::Publish, _) => self.on_publish(&user, incoming, &body),
             (Method::Subscribe, _) => self.on_subscribe(&user, incoming),
-            (Method::Invite, false) => self.on_invite(&user, incoming, &body),
+            (Method::Invite, false) => self.route_invite(user, incoming, body, Instant::now()),
             (Method::Message, false) => self.on_message(&user, incoming, &body),
             (_, true) => self.on_in_dialog(&user, incoming, &body),
             (_, false) => self.services.refuse(incoming, Refusal::status(481)),
@@ -187,6 +203,9 @@ impl Signalling {
         let has_no_session = in_dialog || matches!(method, Method::Bye | Method::Update);
         let refuse = |why| if has_no_session { Refusal::status(481) } else { why };
         let user = self.identify(incoming)?.ok_or_else(|| refuse(Refusal::UnknownUser))?;
+        if !in_dialog && matches!(method, Method::Invite | Method::Publish) {
+            self.register_implicitly(&user, incoming);
+        }
         if *method != Method::Register {
             let registration = self.registrations.get_mut(&user);
             let registration = registration.ok_or_else(|| refuse(Refusal::NotRegistered))?;

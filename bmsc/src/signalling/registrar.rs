@@ -4,16 +4,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use mcptt_net::sip::limits::RETRY_SPREAD;
-use mcptt_net::sip::{Incoming, Peer, Request, Response, Transport};
+use mcptt_net::sip::{Incoming, Peer, Request, Response, Transport, cluster};
 use mcptt_proto::{GroupId, Tmgi, UserId};
 
 use super::Signalling;
 use super::affiliation::{Publication, Subscription};
+use super::ownership::target_for;
 use crate::bearer;
 use crate::call::Command;
 use crate::config::LONGEST_REGISTRATION;
 use crate::events::{Departure, Event};
-use crate::refusal::Refusal;
 
 /// For a request that names no time.
 const USUAL_EXPIRY: Duration = Duration::from_secs(3600);
@@ -41,9 +41,33 @@ pub(super) struct Registration {
     pub(super) sessions: BTreeMap<GroupId, String>,
     /// The bearers changed while its connection was closed.
     pub(super) missed_announcement: bool,
+    /// It wants to be told when a group moves to another node.
+    pub(super) follows_owners: bool,
+}
+
+fn follows_owners(request: &Request) -> bool {
+    request.list("Supported").any(|option| option == cluster::OPTION)
 }
 
 impl Registration {
+    fn asked_for(incoming: &Incoming, contact: String, time: Duration) -> Option<Self> {
+        Some(Self {
+            peer: incoming.peer.clone(),
+            contact,
+            identity: incoming.request.from()?.bare_uri().to_owned(),
+            call_id: incoming.request.call_id().to_owned(),
+            follows_owners: follows_owners(&incoming.request),
+            expires: Instant::now() + time,
+            affiliations: BTreeSet::new(),
+            publication: Publication::default(),
+            subscription: None,
+            coverage: BTreeSet::new(),
+            sessions: BTreeMap::new(),
+            stream: None,
+            missed_announcement: false,
+        })
+    }
+
     /// The way for an announcement or an INVITE, which a path that drops fragments would lose.
     pub(super) fn roomy_peer(&self) -> &Peer {
         self.stream.as_ref().filter(|stream| !stream.is_closed()).unwrap_or(&self.peer)
@@ -74,30 +98,35 @@ impl Signalling {
             }
             (_, None) => Response::new(400).with_reason("Bad Contact"),
             _ if time < least => Response::new(423).with("Min-Expires", least.as_secs_f64().ceil()),
-            (_, Some(contact)) => return self.bind(user, incoming, contact.uri, time),
+            (_, Some(contact)) => match Registration::asked_for(&incoming, contact.uri, time) {
+                Some(new) => return self.bind(user, new, Some(incoming)),
+                None => Response::new(400),
+            },
         };
         incoming.respond(answer);
     }
 
-    fn bind(&mut self, user: &UserId, incoming: Incoming, contact: String, time: Duration) {
-        let Some(from) = incoming.request.from() else {
-            return self.services.refuse(incoming, Refusal::status(400));
-        };
-        let (peer, call_id) = (incoming.peer.clone(), incoming.request.call_id().to_owned());
-        let mut new = Registration {
-            peer: peer.clone(),
-            contact,
-            identity: from.bare_uri().to_owned(),
-            call_id,
-            expires: Instant::now() + time,
-            affiliations: BTreeSet::new(),
-            publication: Publication::default(),
-            subscription: None,
-            coverage: BTreeSet::new(),
-            sessions: BTreeMap::new(),
-            stream: None,
-            missed_announcement: false,
-        };
+    /// A standard client that follows a redirection has registered with another node, and will not
+    /// think of doing so here. An agent does, and has to find out if it has been forgotten.
+    pub(super) fn register_implicitly(&mut self, user: &UserId, incoming: &Incoming) {
+        let request = &incoming.request;
+        if self.services.cluster.is_none()
+            || self.registrations.contains_key(user)
+            || follows_owners(request)
+        {
+            return;
+        }
+        let contact = request
+            .contact()
+            .map_or_else(|| format!("sip:{}", incoming.peer.remote()), |contact| contact.uri);
+        if let Some(new) = Registration::asked_for(incoming, contact, LONGEST_REGISTRATION) {
+            self.bind(user, new, None);
+        }
+    }
+
+    fn bind(&mut self, user: &UserId, mut new: Registration, asking: Option<Incoming>) {
+        let peer = new.peer.clone();
+
         // A client keeps its Call-ID for as long as it runs (10.2).
         let (mut is_new, mut moved, mut missed) = (true, false, false);
         if let Some(old) = self.registrations.remove(user) {
@@ -112,7 +141,13 @@ impl Signalling {
             subscription.dialog.set_peer(peer.clone());
         }
         let spread = self.directory.users.len().div_ceil(LOGINS_IN_A_SECOND);
-        incoming.respond(new.confirmation().with(RETRY_SPREAD, spread));
+        let node =
+            self.services.cluster.as_ref().and_then(|cluster| target_for(&cluster.sip(), &peer));
+        let confirmation =
+            node.into_iter().fold(new.confirmation(), |ok, node| ok.with(cluster::NODE, node));
+        if let Some(incoming) = asking {
+            incoming.respond(confirmation.with(RETRY_SPREAD, spread));
+        }
         self.note_expiry(new.expires);
         self.registrations.insert(user.clone(), new);
         self.services.metrics.registrations.set(self.registrations.len() as i64);

@@ -30,7 +30,7 @@ impl DataDir {
         }
     }
 
-    pub(super) fn join(&self, name: &str) -> PathBuf {
+    pub(crate) fn join(&self, name: &str) -> PathBuf {
         self.path.join(name)
     }
 
@@ -50,9 +50,13 @@ impl DataDir {
             _ => {}
         }
         let token = random_secret();
-        let written = write_private(&path, format!("{}\n", token.expose()).as_bytes());
-        written.and_then(|()| self.sync()).map_err(|cause| StoreError::io(path, cause))?;
-        Ok(token)
+        self.write(name, &format!("{}\n", token.expose())).map(|()| token)
+    }
+
+    pub(crate) fn write(&self, name: &str, text: &str) -> Result<(), StoreError> {
+        let path = self.join(name);
+        let written = write_private(&path, text.as_bytes());
+        written.and_then(|()| self.sync()).map_err(|cause| StoreError::io(path, cause))
     }
 }
 

@@ -220,6 +220,10 @@ impl Store for Embedded {
         self.with(entries)
     }
 
+    fn has_changed(&self) -> Result<bool, StoreError> {
+        Ok(false)
+    }
+
     fn apply(&self, changes: &[Change]) -> Result<(), StoreError> {
         let apply = |tables: &WriteTransaction| {
             changes.iter().try_for_each(|change| match change {

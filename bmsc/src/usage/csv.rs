@@ -2,10 +2,15 @@
 
 use super::Record;
 
-pub(crate) const HEADER: &str = "id,user,group,session,start,end,reason,switches,\
-    unicast_ms,unicast_packets,unicast_bytes,mbms_ms,mbms_packets,mbms_bytes\r\n";
+const HEADER: &str = "id,user,group,session,start,end,reason,switches,\
+    unicast_ms,unicast_packets,unicast_bytes,mbms_ms,mbms_packets,mbms_bytes";
 
-pub(crate) fn row(record: &Record) -> String {
+/// A cluster has two more columns.
+pub(crate) fn header(in_a_cluster: bool) -> String {
+    format!("{HEADER}{}\r\n", if in_a_cluster { ",node,continues" } else { "" })
+}
+
+pub(crate) fn row(record: &Record, in_a_cluster: bool) -> String {
     let Record { id, start, switches, .. } = record;
     let [user, group, session] =
         [record.user.as_str(), record.group.as_str(), &record.session].map(text);
@@ -14,7 +19,12 @@ pub(crate) fn row(record: &Record) -> String {
     let reason = reason.as_str().unwrap_or_default();
     let [unicast, mbms] = [record.unicast, record.mbms]
         .map(|used| format!("{},{},{}", used.duration_ms, used.packets, used.bytes));
-    format!("{id},{user},{group},{session},{start},{end},{reason},{switches},{unicast},{mbms}\r\n")
+    let cell = |name: &Option<String>| format!(",{}", text(name.as_deref().unwrap_or_default()));
+    let cluster =
+        if in_a_cluster { cell(&record.node) + &cell(&record.continues) } else { String::new() };
+    format!(
+        "{id},{user},{group},{session},{start},{end},{reason},{switches},{unicast},{mbms}{cluster}\r\n"
+    )
 }
 
 fn text(text: &str) -> String {

@@ -67,6 +67,12 @@ pub(crate) struct Record {
     pub(crate) unicast: ChannelUsage,
     /// What its subchannel carried while it listened.
     pub(crate) mbms: ChannelUsage,
+    /// In a cluster, the node that served it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) node: Option<String>,
+    /// The `session` that this one took over from, when the call moved between nodes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) continues: Option<String>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]

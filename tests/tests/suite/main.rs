@@ -11,6 +11,8 @@ mod bench;
 mod buffering_and_revoke;
 mod capacity;
 mod chat_call;
+mod cluster_calls;
+mod cluster_store;
 mod console;
 mod delivery_tables;
 mod demo;

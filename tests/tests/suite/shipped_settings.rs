@@ -14,6 +14,7 @@ fn check_accepts_each_file_and_finds_it_secure() {
     for (name, file) in [
         ("bmsc", "debian/bmsc.yaml"),
         ("bmsc", "kubernetes/bmsc.yaml"),
+        ("bmsc", "kubernetes-cluster/bmsc.yaml"),
         ("bmsc", "examples/secure/bmsc.yaml"),
         ("ue-agent", "examples/secure/ue-agent.yaml"),
         ("ue-agent", "examples/crew.yaml"),

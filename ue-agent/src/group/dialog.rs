@@ -271,6 +271,10 @@ impl Group {
         call.dialog.receive(request)?;
         match request.method() {
             Method::Bye => {
+                // The call may go on at another node.
+                if self.context.is_in_a_cluster() && !self.setup.prearranged {
+                    self.hold_running_press();
+                }
                 self.end_call("the server ended the call");
                 self.setup.dismissed = !self.setup.prearranged;
                 Ok(Response::new(200))
@@ -311,6 +315,7 @@ impl Group {
         self.flush();
         let call = self.call.take()?;
         let last = call.media.session.status();
+        self.ownership.last_session = Some((call.dialog.id().call_id.clone(), Instant::now()));
         self.totals.switches += last.switches;
         self.totals.frames += last.frames;
         self.transactions.abandon(|_| true);

@@ -191,7 +191,10 @@ impl Group {
                     self.report(tmgi, listening, position)
                 }
                 Output::Event(event) => self.on_event(event),
-                Output::ServerSilent => self.check_session(),
+                Output::ServerSilent => {
+                    self.ownership.is_in_doubt = true;
+                    self.check_session();
+                }
             }
         }
         self.flush_direct();

@@ -4,6 +4,7 @@ mod dialog;
 mod direct;
 mod fallback;
 mod media;
+mod ownership;
 mod press;
 mod protection;
 mod report;
@@ -17,6 +18,7 @@ use std::task::Poll;
 
 use mcptt_net::interface::Changes;
 use mcptt_net::sip::Incoming;
+use mcptt_net::sip::cluster::Owner;
 use mcptt_net::telemetry::Reason;
 use mcptt_proto::delivery::Channel;
 use mcptt_proto::terms::Urgency;
@@ -29,6 +31,7 @@ use tracing::Instrument;
 use self::dialog::Call;
 use self::direct::Direct;
 use self::fallback::Fallback;
+use self::ownership::Ownership;
 use self::press::Held;
 pub(crate) use self::press::Wish;
 use self::setup::Setup;
@@ -36,6 +39,7 @@ use self::transactions::{Purpose, Transactions};
 use crate::context::{BurstRecorder, Context, Link, lock};
 use crate::receive::{Reading, ready_if};
 use crate::signalling::{PARTING, answer_to};
+use crate::stations::Seat;
 use crate::{ControlError, GroupStatus, PressResult};
 
 /// Commands that may wait for the task, and the part of that room which packets may not take.
@@ -59,6 +63,8 @@ pub(crate) enum Command {
     Map(Vec<u8>),
     BearerAnnounced,
     BearerLost(Tmgi),
+    /// A node says who owns the group now, or that it no longer knows.
+    Owner(Option<Owner>),
     Leave,
 }
 
@@ -72,8 +78,11 @@ impl GroupHandle {
     pub(crate) fn spawn(context: &Arc<Context>, id: GroupId) -> Self {
         let (commands, inbox) = mpsc::channel(COMMAND_QUEUE);
         let span = tracing::info_span!("call", user = %context.user, group = %id);
+        let (station, seat) = context.any_station();
         let group = Box::new(Group {
-            context: context.clone(),
+            context: station,
+            seat,
+            ownership: Ownership::default(),
             id: id.clone(),
             recorder: lock(&context.recorder).clone(),
             setup: Setup::default(),
@@ -137,7 +146,10 @@ struct Totals {
 }
 
 struct Group {
+    /// The registration with the group's server.
     context: Arc<Context>,
+    seat: Seat,
+    ownership: Ownership,
     id: GroupId,
     recorder: Option<BurstRecorder>,
     setup: Setup,
@@ -173,8 +185,14 @@ impl Group {
         // These outlive a turn of the loop: setting them up again would be much of a packet's cost.
         let mut news = pin!(news(self.context.link.subscribe(), Changes::subscribe()));
         let mut timer = pin!(sleep_until(Instant::now()));
+        let mut watched = self.context.clone();
         loop {
             self.advance();
+            if !Arc::ptr_eq(&watched, &self.context) {
+                watched = self.context.clone();
+                news.set(self::news(watched.link.subscribe(), Changes::subscribe()));
+                continue;
+            }
             let deadline = self.deadline();
             // One that is merely early is left to fire.
             if let Some(due) = deadline.filter(|due| *due < timer.deadline() || timer.is_elapsed())
@@ -196,6 +214,7 @@ impl Group {
                     news.set(self::news(link, changes));
                     if is_link { self.on_link() } else { self.on_interfaces() }
                 }
+                Some(owner) = async { Some(self.ownership.search.as_mut()?.await) } => self.on_search_outcome(owner),
                 command = inbox.recv() => {
                     // A stream of commands must not starve the sockets.
                     poll_fn(|cx| Poll::Ready(read(cx))).await;
@@ -233,6 +252,7 @@ impl Group {
             direct.run_timers(&self.context, now);
         }
         self.advance_dialog(now);
+        self.advance_ownership(now);
         self.advance_fallback(now);
         self.advance_press(now);
         self.advance_setup(now);
@@ -251,6 +271,7 @@ impl Group {
             self.transactions.deadline(),
             self.setup.retry_at,
             self.fallback.deadline(),
+            self.ownership.search_at,
             self.direct.as_deref().and_then(Direct::deadline),
             self.held.as_ref().map(Held::deadline),
             call.and_then(Call::deadline),
@@ -263,8 +284,13 @@ impl Group {
 
     fn on_command(&mut self, command: Command) {
         let now = std::time::Instant::now();
+        if let Command::Map(datagram) = &command {
+            self.note_map(datagram);
+        }
         let media = self.call.as_mut().map(|call| &mut call.media);
         match (command, media) {
+            (Command::Owner(Some(owner)), _) => _ = self.on_owner(&owner),
+            (Command::Owner(None), _) => self.ownership.is_in_doubt = true,
             (Command::Press(wish, reply), _) => self.on_press(wish, reply),
             (Command::Release, _) => self.on_release(),
             (Command::Voice(packet), _) => self.on_voice(packet),

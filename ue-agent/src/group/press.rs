@@ -63,7 +63,8 @@ impl Group {
         self.pressers.push(reply);
         self.last_wish = Some(wish);
         if self.call.is_none() {
-            if self.context.link().is_none() && !self.can_go_off_network() {
+            let has_other_ways = self.can_go_off_network() || self.context.is_in_a_cluster();
+            if self.context.link().is_none() && !has_other_ways {
                 return self.fail_press(&Failure::local(self.why_no_call()));
             }
             // The user is waiting, so a retry that was put off happens now.

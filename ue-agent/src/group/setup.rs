@@ -1,8 +1,10 @@
 //! Gets a group into its call: by our INVITE, or by the server's (TS 24.379 clause 10.1).
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
 use mcptt_net::config::Security;
+use mcptt_net::sip::cluster::{self, Owner};
 use mcptt_net::sip::{Dialog, Incoming, Method, Request, Response, SessionTimer};
 use mcptt_proto::Ssrc;
 use mcptt_proto::body::{
@@ -154,7 +156,14 @@ impl Group {
             .with("Contact", context.contact(&link.peer))
             .with("Allow", ALLOW)
             .with_mcptt_accept_contact();
-        let request = SessionTimer::offer(request, context.config.session_expires);
+        let mut request = SessionTimer::offer(request, context.config.session_expires);
+        if context.is_in_a_cluster() {
+            request.add("Supported", cluster::OPTION);
+            self.ownership
+                .last_session
+                .iter()
+                .for_each(|(call_id, _)| request.set(cluster::CONTINUES, call_id));
+        }
         let request = with_urgency(request, &mut info, Urgency::Normal, urgency);
         let request = request.carrying(&Body::of(&offer).with(&info));
         Attempt { prearranged, urgency, request, link, ports, offer }
@@ -186,6 +195,23 @@ impl Group {
         let response = outcome.as_ref().ok();
         if response.and_then(|r| SessionTimer::retry(&mut attempt.request, r)).is_some() {
             return self.send_invite(attempt);
+        }
+        let status = response.map(Response::status).filter(|_| self.context.is_in_a_cluster());
+        self.ownership.is_in_doubt |= status == Some(503);
+        if let Some(owner) = response.filter(|_| status.is_some()).and_then(Owner::named_in) {
+            let (before, is_current) = (self.context.clone(), self.on_owner(&owner));
+            if !Arc::ptr_eq(&before, &self.context) {
+                return;
+            }
+            self.ownership.is_in_doubt |= !is_current;
+        }
+        // The nodes do not agree yet. A press that waits is kept.
+        if matches!(status, Some(302))
+            || status == Some(503) && response.is_some_and(|r| r.header("Retry-After") == Some("0"))
+        {
+            self.setup.reason = Some("the cluster is finding the group an owner".to_owned());
+            self.setup.retry_at = Some(Instant::now() + self.setup.backoff.next());
+            return;
         }
         let warning = response.and_then(Response::warning).map(|warning| warning.code);
         let was_dismissed = response.is_some() && std::mem::take(&mut self.setup.dismissed);
@@ -275,6 +301,11 @@ impl Group {
         if incoming.is_cancelled() {
             return;
         }
+        if Owner::named_in(&incoming.request).is_some_and(|owner| !self.on_owner(&owner)) {
+            return drop(
+                incoming.respond(Response::new(480).with_reason("The Group Has a Later Owner")),
+            );
+        }
         match self.consider(&incoming) {
             Ok((agreed, response)) => {
                 drop(incoming.respond(response));
@@ -354,6 +385,7 @@ impl Group {
         media.protection = protection;
         self.call = Some(Call::new(dialog, timer, media, ours, epoch, raised));
         self.totals.sessions += 1;
+        self.ownership.last_session = None;
         (self.setup.reason, self.setup.retry_at, self.setup.forgotten) = (None, None, None);
         self.set_urgency(urgency);
         // The press must come before the Floor Granted that may already be waiting.

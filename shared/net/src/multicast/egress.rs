@@ -109,6 +109,10 @@ impl Egress {
         self.shared.locate(group).map(|(source, _)| source)
     }
 
+    pub fn is_tunnel(&self) -> bool {
+        matches!(self.shared.route, Route::Tunnel { .. })
+    }
+
     /// Packets that this and its clones could not send.
     pub fn failures(&self) -> u64 {
         self.shared.failures.load(Relaxed)

@@ -30,6 +30,7 @@
 
 mod address;
 mod client;
+pub mod cluster;
 mod dialog;
 mod dispatch;
 mod endpoint;

@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
+use serde::{Deserialize, Serialize};
+
 use crate::GroupId;
 use crate::terms::Urgency;
 
 /// What a call would gain from a subchannel. The order of the fields is their precedence.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Demand {
     pub urgency: Urgency,
     /// Someone has talked within T15.
@@ -75,6 +77,24 @@ impl Pool {
     /// The subchannels that are out, recalled ones included.
     pub fn loans(&self) -> impl Iterator<Item = (&GroupId, SocketAddr)> {
         self.lent.iter().map(|(group, lent)| (group, lent.subchannel))
+    }
+
+    /// What the calls that have no subchannel would gain, the most first.
+    pub fn waiting(&self) -> Vec<Demand> {
+        let waiting = self.demands.iter().filter(|(group, _)| !self.lent.contains_key(group));
+        let mut demands = Vec::from_iter(waiting.map(|(_, demand)| *demand));
+        demands.sort_by(|a, b| b.cmp(a));
+        demands
+    }
+
+    /// The subchannel that a call with this demand would take, were it one of this pool's.
+    pub fn displaced_by(&self, rival: Demand) -> Option<SocketAddr> {
+        let held = self
+            .loans()
+            .filter_map(|(group, subchannel)| Some((*self.demands.get(group)?, subchannel)));
+        held.min()
+            .filter(|(weakest, _)| rival.displaces(*weakest))
+            .map(|(_, subchannel)| subchannel)
     }
 
     fn rebalance(&mut self) -> Vec<Loan> {

@@ -45,6 +45,18 @@ pub(super) struct Context<'a> {
     pub(super) settings: &'a DeliverySettings,
     pub(super) streams: &'a Streams,
     pub(super) only_agents: bool,
+    pub(super) epoch: Option<u64>,
+}
+
+impl Context<'_> {
+    fn with_epoch(&self, mut packet: Vec<u8>) -> Vec<u8> {
+        packet.extend(
+            self.epoch
+                .iter()
+                .flat_map(|&epoch| ContinuityMessage::Epoch(epoch).to_bytes(self.source)),
+        );
+        packet
+    }
 }
 
 #[derive(Debug)]
@@ -142,7 +154,8 @@ impl BearerUse {
 
     pub(super) fn map_packet(&self, call: &Context<'_>) -> Option<Vec<u8>> {
         let (group, subchannel) = (call.group_uri.to_owned(), self.subchannel()?);
-        Some(SubchannelMessage::Map { group, tmgi: self.tmgi, subchannel }.to_bytes(call.source))
+        let map = SubchannelMessage::Map { group, tmgi: self.tmgi, subchannel };
+        Some(call.with_epoch(map.to_bytes(call.source)))
     }
 
     /// Brings the next Map forward, for a standard client that needs one.
@@ -271,7 +284,8 @@ impl BearerUse {
                 next_due: interval.as_millis() as u16,
                 progress,
             });
-            out.subchannel(self.tmgi, mapping.subchannel.floor(), &heartbeat.to_bytes(call.source));
+            let heartbeat = call.with_epoch(heartbeat.to_bytes(call.source));
+            out.subchannel(self.tmgi, mapping.subchannel.floor(), &heartbeat);
         }
         if mapping.next_map <= now {
             // Every Map reaches every UE on the bearer, so they thin out while nobody needs one.

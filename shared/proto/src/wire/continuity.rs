@@ -135,11 +135,13 @@ pub enum ContinuityMessage {
     },
     /// Off-network.
     Presence(Presence),
+    /// In a cluster it follows each Map and heartbeat, and tells a group's later owner from an earlier.
+    Epoch(u64),
 }
 
 impl ContinuityMessage {
     pub(super) fn parse(app: &App<'_>) -> Result<Option<Self>, Dropped> {
-        if app.subtype > 6 {
+        if !matches!(app.subtype, 0..=6 | 8) {
             return Ok(None);
         }
         Self::read(app.subtype, &mut Reader(app.data)).map(Some).ok_or(Dropped::Malformed)
@@ -173,7 +175,8 @@ impl ContinuityMessage {
             },
             4 => Self::BurstEnd { last: r.u16()? },
             5 => Self::Beacon { tmgi: Tmgi::from_bytes(&r.list(Reader::u8)?).ok()? },
-            _ => Self::Presence(Presence::read(r)?),
+            6 => Self::Presence(Presence::read(r)?),
+            _ => Self::Epoch(u64::from_be_bytes(r.array()?)),
         })
     }
 
@@ -206,6 +209,7 @@ impl ContinuityMessage {
                 progress.write(out);
             }),
             Self::BurstEnd { last } => packet(4, &|out| out.extend(last.to_be_bytes())),
+            Self::Epoch(epoch) => packet(8, &|out| out.extend(epoch.to_be_bytes())),
             Self::Presence(presence) => packet(6, &|out| presence.write(out)),
             Self::Beacon { tmgi } => packet(5, &|out| {
                 let bytes = tmgi.to_bytes();

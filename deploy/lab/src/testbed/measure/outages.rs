@@ -9,7 +9,7 @@ use crate::testbed::plan::Plan;
 use crate::testbed::run::Record;
 use crate::testbed::scenario::{FaultPath, Scenario};
 
-/// A frame that was sent this shortly before an outage may have been on its way through the server.
+/// A frame that was sent this near to the start of an outage may or may not have got through the server.
 const IN_FLIGHT: Ms = 100.0;
 /// A talker who is heard again this soon, with another in between, has been talking all the while.
 const STILL_TALKING: Ms = 200.0;
@@ -68,7 +68,7 @@ impl Recovery {
         Self {
             resumed_ms: hits()
                 .filter(|hit| heard.is_in_burst(hit.at_ms))
-                .map(|hit| voice_after(hit.at_ms))
+                .map(|hit| Some(voice_after(hit.at_ms + IN_FLIGHT)? + IN_FLIGHT))
                 .collect(),
             lost_elsewhere: heard
                 .latencies

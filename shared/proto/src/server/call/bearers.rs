@@ -197,8 +197,12 @@ impl Call {
     }
 
     fn context(&mut self) -> (Context<'_>, &mut [BearerUse]) {
-        let Self { source, group_uri, settings, streams, bearers, standard_clients, .. } = self;
+        let Self { source, group_uri, settings, streams, bearers, standard_clients, epoch, .. } =
+            self;
         let (settings, only_agents) = (&settings.delivery, *standard_clients == 0);
-        (Context { source: *source, group_uri, settings, streams, only_agents }, bearers)
+        (
+            Context { source: *source, group_uri, settings, streams, only_agents, epoch: *epoch },
+            bearers,
+        )
     }
 }

@@ -115,6 +115,7 @@ impl Call {
                 settings: &self.settings.delivery,
                 streams: &self.streams,
                 only_agents: self.standard_clients == 0,
+                epoch: self.epoch,
             };
             self.bearers.iter_mut().for_each(|bearer| bearer.send_voice(sent, &call, now, out));
         }

@@ -93,6 +93,7 @@ pub struct Call {
     /// Everyone who is not listening on a bearer. Sending costs nothing for those who are.
     by_unicast: Recipients,
     standard_clients: usize,
+    epoch: Option<u64>,
     bearers: Vec<BearerUse>,
     /// Talkers whose voice, or Release, waits for a packet that is late.
     waiting: Vec<LegId>,
@@ -118,6 +119,7 @@ impl Call {
             legs: BTreeMap::new(),
             by_unicast: Recipients::default(),
             standard_clients: 0,
+            epoch: None,
             bearers: Vec::new(),
             waiting: Vec::new(),
             in_conversation: false,
@@ -126,6 +128,12 @@ impl Call {
             resent: Resent::default(),
             events: VecDeque::new(),
         }
+    }
+
+    /// In a cluster, the epoch under which this node owns the group.
+    #[must_use]
+    pub fn with_epoch(self, epoch: Option<u64>) -> Self {
+        Self { epoch, ..self }
     }
 
     /// The terms for an agent's SDP. It is owed all voice from this moment, so take them just
@@ -224,6 +232,11 @@ impl Call {
     pub fn close(&mut self, now: Instant, out: &mut impl Downlink) {
         self.arbiter.close(now);
         self.carry_out(now, out);
+        self.unmap_all(now, out);
+    }
+
+    /// The call goes on elsewhere, so nobody loses the floor or the wish for it.
+    pub fn unmap_all(&mut self, now: Instant, out: &mut impl Downlink) {
         for tmgi in self.bearers.iter().map(|bearer| bearer.tmgi).collect::<Vec<_>>() {
             self.recall(tmgi, now, out);
         }

@@ -116,6 +116,8 @@ impl Session {
         let ours = self.settings.continuity.as_ref().map(|terms| terms.source);
         let is_server = |sender: Option<Ssrc>| ours.is_none() || sender == ours;
         match control {
+            // A lapsed owner is known by its SSRC, and only signalling can name a later one.
+            Control::Continuity(_, ContinuityMessage::Epoch(_)) => {}
             // Every user on the bearer has the key of that subchannel, so only a Map counts there.
             Control::Floor(_)
             | Control::Continuity(..)
