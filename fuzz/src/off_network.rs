@@ -5,7 +5,7 @@
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
-use mcptt_proto::srtp::group::{GroupKey, GroupProtection};
+use mcptt_proto::srtp::{GroupKey, GroupProtection};
 use mcptt_proto::terms::VoiceFormat;
 use mcptt_proto::ue::Press;
 use mcptt_proto::ue::off_network::{FloorRules, Output, Participant, Port, Settings};
