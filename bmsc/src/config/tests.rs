@@ -118,7 +118,7 @@ fn missing_interface_is_found_only_when_asked_for() {
 
 #[test]
 fn settings_that_cannot_be_served_are_refused() {
-    refused("domain: a.org\ncluster: {node: a}", "bmsc.yaml:2: cluster:");
+    refused("domain: a.org\ncluster: {node: a}", "bmsc.yaml:2: cluster.etcd: missing");
     refused("media: {address: 0.0.0.0}", "media.address");
     refused("sip: {udp: 127.0.0.1:5060, quic: 127.0.0.1:5060}", "sip.quic: sip.udp has this port");
 }
