@@ -98,6 +98,8 @@ fn full_disk_refuses_writes_while_calls_go_on_and_recovers_with_room() {
         fs::remove_file(filler).unwrap();
         assert_eq!(put(refused).status, 201);
         bmsc.process().stop();
+        // They would come back, and begin new records.
+        drop((alice, bob));
         bmsc.restart();
         let count = |path| bmsc.api.get(path)["items"].as_array().unwrap().len();
         assert_eq!((count("/v1/users?after=t"), count("/v1/usage")), (refused + 1, 2));
