@@ -93,24 +93,33 @@ fn an_expectation_that_cannot_hold_fails_and_so_does_a_fault_that_meets_nobody()
     });
 }
 
-#[test]
-fn an_owner_that_is_cut_off_from_etcd_yields_its_call() {
+fn the_crew_moves_to_the_other_node_after(blow: &str) {
     if !have(&["etcd"]) {
         return;
     }
     in_own_network(|| {
-        let lab = Lab::new(
-            "cluster: {nodes: 2, etcd: 1}\n\
-             outages: [{of: owner, how: cut_from_etcd, at: 0s}]\n\
-             talk: [{who: alice, at: 14s, for: 400ms}]\n\
-             expect: [{lost: 0, overlaps: 0, lost_writes: 0}]",
-        );
+        let lab = Lab::new(&format!(
+            "cluster: {{nodes: 2, etcd: 1}}\n\
+             outages: [{{of: owner, how: {blow}, at: 0s}}]\n\
+             talk: [{{who: alice, at: 14s, for: 400ms}}]\n\
+             expect: [{{lost: 0, overlaps: 0, lost_writes: 0}}]",
+        ));
         let finished = lab.run();
         assert_eq!(finished.code, Some(0), "{finished:?}");
         let result = lab.result();
         assert_eq!(result["cluster"]["groups_by_node"], serde_json::json!([1]));
         assert!(result["members"][1]["sip_sessions"].as_u64() > Some(1));
     });
+}
+
+#[test]
+fn an_owner_that_is_cut_off_from_etcd_yields_its_call() {
+    the_crew_moves_to_the_other_node_after("cut_from_etcd");
+}
+
+#[test]
+fn agents_leave_an_owner_that_is_cut_off_from_etcd_and_the_other_nodes() {
+    the_crew_moves_to_the_other_node_after("isolate");
 }
 
 #[test]

@@ -98,6 +98,12 @@ impl Cluster {
         self.standing.borrow().clone()
     }
 
+    /// Its lease may have run out, and no other node has said whether it has.
+    pub(crate) fn is_adrift(&self) -> bool {
+        let standing = self.standing.borrow();
+        !standing.is_in_touch() && !standing.has_yielded && standing.permit.left().is_zero()
+    }
+
     pub(super) fn testify(&self, lease: i64) -> Testimony {
         let is_member = self.view.borrow().nodes.values().any(|node| node.lease == lease);
         match self.standing().in_touch_for() {

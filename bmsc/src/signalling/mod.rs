@@ -2,6 +2,7 @@
 //!
 //! It never waits for a call or a bearer, so one user's requests take effect in their order.
 
+mod adrift;
 mod affiliation;
 mod announcement;
 pub(crate) mod digest;
@@ -18,7 +19,7 @@ use std::time::{Duration, Instant};
 
 use mcptt_net::config::Security;
 use mcptt_net::interface::Changes;
-use mcptt_net::sip::{Incoming, Method, Request, Requests, Response};
+use mcptt_net::sip::{Incoming, Method, Request, Requests, Response, cluster};
 use mcptt_proto::body::{Announcement, Body, CallSdp, Content, McpttInfo, Presence, UsageInfo};
 use mcptt_proto::{GroupId, Tmgi, UserId};
 use tokio::sync::{mpsc, oneshot};
@@ -78,6 +79,8 @@ pub(crate) struct Signalling {
     first_expiry: Option<Instant>,
     calls: BTreeMap<GroupId, CallHandle>,
     owners: Arc<Owners>,
+    /// When this node, adrift, last had all its agents look for later owners.
+    last_search: Option<Instant>,
     /// The SIP endpoint bounds them, as they await their answers.
     waiting: Vec<Waiting>,
     /// With those that have left the directory, until their subchannels are back.
@@ -99,6 +102,7 @@ impl Signalling {
             first_expiry: None,
             calls: BTreeMap::new(),
             owners: Arc::default(),
+            last_search: None,
             waiting: Vec::new(),
             bearers: BTreeMap::new(),
             announcement: Announcement::default(),
@@ -133,6 +137,7 @@ impl Signalling {
                 _ = expiry.tick() => {
                     self.expire();
                     self.route_waiting();
+                    self.send_scout();
                 }
                 () = interfaces.next() => self.review_announcement(),
                 Some(_) = self.call_tasks.join_next() => {}
@@ -181,6 +186,9 @@ impl Signalling {
             (Method::Publish, _) => self.on_publish(&user, incoming, &body),
             (Method::Subscribe, _) => self.on_subscribe(&user, incoming),
             (Method::Invite, false) => self.route_invite(user, incoming, body, Instant::now()),
+            (Method::Message, false) if incoming.request.header(cluster::OWNER).is_some() => {
+                self.on_sighting(incoming)
+            }
             (Method::Message, false) => self.on_message(&user, incoming, &body),
             (_, true) => self.on_in_dialog(&user, incoming, &body),
             (_, false) => self.services.refuse(incoming, Refusal::status(481)),

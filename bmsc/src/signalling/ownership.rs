@@ -9,8 +9,8 @@ use mcptt_proto::body::Body;
 use mcptt_proto::{GroupId, UserId};
 use tokio::sync::oneshot;
 
-use super::Signalling;
 use super::identity::user_part;
+use super::{Registration, Signalling};
 use crate::call::{Command, Proposal};
 use crate::cluster::{Owners, Ownership};
 use crate::config::CallKind;
@@ -116,6 +116,15 @@ impl Signalling {
         owner.map_or(NO_OWNER.to_owned(), |owner| owner.to_string())
     }
 
+    pub(super) fn tell_owner(&self, agent: &Registration, group: &GroupId, owner: &str) {
+        let domain = &self.services.domain;
+        let notice =
+            Request::new(Method::Message, &agent.contact, &domain.mcptt_uri(), &agent.identity)
+                .with(enquiry::GROUP, group.uri(domain))
+                .with(OWNER, owner);
+        self.services.endpoint.request(&agent.peer, notice);
+    }
+
     pub(super) fn follow_owners(&mut self, owners: Arc<Owners>) {
         let old = std::mem::replace(&mut self.owners, owners);
         for (id, group) in &self.directory.groups {
@@ -131,16 +140,7 @@ impl Signalling {
                 .filter_map(|user| self.registrations.get(user))
                 .filter(|r| r.follows_owners)
             {
-                let (service, peer) = (self.services.domain.mcptt_uri(), &registration.peer);
-                let notice = Request::new(
-                    Method::Message,
-                    &registration.contact,
-                    &service,
-                    &registration.identity,
-                )
-                .with(enquiry::GROUP, id.uri(&self.services.domain))
-                .with(OWNER, self.owner_for(id, peer));
-                self.services.endpoint.request(peer, notice);
+                self.tell_owner(registration, id, &self.owner_for(id, &registration.peer));
             }
             if let Some(call) = self.call(id).filter(|_| !is_here) {
                 call.send(Command::Moved);

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use mcptt_net::sip::cluster::Owner;
+use mcptt_net::sip::cluster::{OWNER, Owner};
+use mcptt_net::sip::{Method, enquiry};
 use mcptt_proto::wire::Control;
 use mcptt_proto::wire::continuity::ContinuityMessage;
 use tokio::time::Instant;
@@ -62,7 +63,20 @@ impl Group {
     pub(super) fn on_search_outcome(&mut self, owner: Option<Owner>) {
         self.ownership.search = None;
         self.ownership.search_at = Some(Instant::now() + self.ownership.backoff.next());
-        owner.into_iter().for_each(|owner| _ = self.on_owner(&owner));
+        let Some(owner) = owner else { return };
+        let before = self.context.clone();
+        if self.on_owner(&owner)
+            && before.node.get() != Some(&owner.node)
+            && let Some(link) = before.link()
+        {
+            // The node that we leave may be cut off, with the rest of the group still on it.
+            let (domain, service) = (&before.config.domain, before.config.domain.mcptt_uri());
+            let sighting = before.service_request(Method::Message, &service, &service);
+            before.request(
+                &link.peer,
+                sighting.with(enquiry::GROUP, self.id.uri(domain)).with(OWNER, &owner),
+            );
+        }
     }
 
     /// Returns `false` if a later owner is known.

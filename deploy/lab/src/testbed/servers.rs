@@ -205,7 +205,10 @@ impl<'a> Servers<'a> {
                 self.slot(victim).as_mut().context("it is down")?.signal(Signal::SIGSTOP)?
             }
             (Blow::CutFromEtcd, Machine::Node(node)) => net::link_to_etcd(node, false)?,
-            (Blow::CutFromEtcd, Machine::Etcd(_)) => bail!("only a node can be cut off from etcd"),
+            (Blow::Isolate, Machine::Node(node)) => self.network.link_to_cluster(node, false)?,
+            (Blow::CutFromEtcd | Blow::Isolate, Machine::Etcd(_)) => {
+                bail!("only a node can be cut off from etcd")
+            }
         }
         Ok(())
     }
@@ -217,6 +220,7 @@ impl<'a> Servers<'a> {
                 self.slot(victim).as_mut().context("it is down")?.signal(Signal::SIGCONT)
             }
             (Blow::CutFromEtcd, Machine::Node(node)) => net::link_to_etcd(node, true),
+            (Blow::Isolate, Machine::Node(node)) => self.network.link_to_cluster(node, true),
             _ => self.launch(victim),
         }
     }

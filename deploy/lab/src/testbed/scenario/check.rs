@@ -189,7 +189,7 @@ fn outage(scenario: &Scenario, outage: &Outage) -> Result<(), Refusal> {
         "group",
         "it goes with `of: owner`",
     )?;
-    let is_cut = outage.how == Blow::CutFromEtcd;
+    let is_cut = matches!(outage.how, Blow::CutFromEtcd | Blow::Isolate);
     require(
         scenario.cluster.is_some() || outage.of == Victim::Bmsc && !is_cut,
         "",

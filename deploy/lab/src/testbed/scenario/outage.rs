@@ -65,6 +65,8 @@ pub(crate) enum Blow {
     Freeze,
     /// Its link to etcd goes down.
     CutFromEtcd,
+    /// It reaches neither etcd nor the other nodes, but still the UEs.
+    Isolate,
 }
 
 impl fmt::Display for Outage {
@@ -81,6 +83,7 @@ impl fmt::Display for Outage {
             Blow::Stop => "stopped",
             Blow::Freeze => "frozen",
             Blow::CutFromEtcd => "cut off from etcd",
+            Blow::Isolate => "cut off from etcd and the other nodes",
         };
         write!(f, "{victim} {blow}")
     }
