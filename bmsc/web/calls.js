@@ -65,6 +65,7 @@ function card(call, browsing) {
       html("h3", {}, group),
       urgency !== "normal" && badge(urgency.replace("_", " "), "bad"),
       badge(call.broadcast ? "broadcast" : call.call),
+      call.node !== undefined && badge(`node ${call.node}`),
       html("span", { class: "muted" }, `${count(participants.length, "participant")} · ${carriers || "no subchannel"}`),
       legend()),
     floor(call),

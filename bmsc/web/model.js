@@ -7,7 +7,7 @@ import { noteCalls, noteEvent, noteOutage } from "./history.js";
  * @typedef {{user: string, channel: string, switches: number}} Participant
  * @typedef {{tmgi: string, address: string, listeners: number}} Subchannel
  * @typedef {{group: string, call: string, broadcast: boolean, urgency: string, talkers: string[], queue: string[],
- *   participants: Participant[], subchannels: Subchannel[]}} Call
+ *   participants: Participant[], subchannels: Subchannel[], node?: string}} Call
  * @typedef {{packets: number, bytes: number}} Amount
  * @typedef {{suspended: boolean, lent: {group: string, address: string}[], sent: Amount, saved: Amount}} BearerState
  * @typedef {{tmgi: string, source: string, interface?: string, mb2u?: {to: string}, general_purpose: string,

@@ -1,6 +1,6 @@
 //! bmsc's console, in Chromium.
 
-use end_to_end::{Agent, Bearer, Bmsc, Browser, Value, json, steady, wait_until};
+use end_to_end::{Agent, Bearer, Bmsc, Browser, Etcd, Value, json, steady, wait_until};
 
 fn open(bmsc: &Bmsc, token: &str) -> Option<Browser> {
     let browser = Browser::open(&[0; 320])?;
@@ -43,6 +43,15 @@ fn operator_watches_a_call_revokes_suspends_and_outlives_a_restart() {
     let _carol = Agent::join(&bmsc, "carol", json!({}));
     browser.wait_for_text(".lane", "carol");
     assert_eq!(browser.errors(), [Value::Null; 0]);
+}
+
+#[test]
+fn call_in_a_cluster_shows_its_node() {
+    let Some(etcd) = Etcd::start() else { return };
+    let [a, b] = etcd.pair(json!({}));
+    let Some(browser) = open(&b, "test-token") else { return };
+    let _alice = Agent::join(&a, "alice", json!({}));
+    browser.wait_for_text(".call[data-key=fire]", "node a");
 }
 
 #[test]
