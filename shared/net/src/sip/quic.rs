@@ -166,7 +166,7 @@ fn not_connected(error: quinn::ConnectionError) -> io::Error {
         quinn::ConnectionError::ConnectionClosed(close)
             if close.error_code == quinn::TransportErrorCode::CONNECTION_REFUSED =>
         {
-            io::Error::new(io::ErrorKind::ResourceBusy, "the server has no room for now")
+            io::Error::new(io::ErrorKind::ResourceBusy, "the server is full, or stopping")
         }
         _ => io::Error::other(error),
     }
