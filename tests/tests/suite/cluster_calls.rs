@@ -1,7 +1,9 @@
 //! Calls in a cluster: the way to the owner, and what happens when a node or etcd goes.
 
+use std::collections::BTreeSet;
+
 use end_to_end::{Agent, Bearer, Bmsc, Client, Etcd, USERS, Value};
-use end_to_end::{groups_by_node, json, steady, wait_for, wait_until};
+use end_to_end::{groups_by_node, json, sip, steady, wait_for, wait_until};
 
 fn group(id: &str) -> Value {
     let floor = json!({"max_talk": "0s", "end_of_media": "60s"});
@@ -43,21 +45,28 @@ fn agent_follows_each_group_to_its_owner_and_one_subchannel_goes_to_one_group() 
     let Some(etcd) = Etcd::start() else { return };
     let bearer = Bearer::with_subchannels(1);
     let groups = [group("fire"), group("police")];
-    let nodes = etcd.pair(json!({"groups": groups, "bearers": [bearer.settings()]}));
+    let users = USERS.map(|id| json!({"id": id, "emergency": true}));
+    let nodes =
+        etcd.pair(json!({"users": users, "groups": groups, "bearers": [bearer.settings()]}));
     wait_until("a group on each", || groups_by_node(&nodes[0]) == [1, 1]);
     let [alice, bob] = join(&nodes, json!({"groups": ["fire", "police"]}));
     let calls = || ["fire", "police"].map(|group| nodes[0].call(group));
     let size = |call: &Value, list: &str| call[list].as_array().map_or(0, Vec::len);
     wait_until("both calls", || calls().iter().all(|call| size(call, "participants") == 2));
     assert_ne!(calls()[0]["node"], calls()[1]["node"]);
-    let lent = || calls().iter().map(|call| size(call, "subchannels")).sum::<usize>();
-    wait_until("the subchannel to be lent", || lent() > 0);
-    for (group, frames) in [("fire", 0..10), ("police", 10..20)] {
-        assert_eq!(alice.press(json!({"group": group}))["result"], "granted");
-        alice.speak(frames.clone());
-        bob.heard.expect_frames(0..frames.end);
+    // While the subchannel passes from one node to the other, neither has it.
+    let has_it = |group| size(&nodes[0].call(group), "subchannels") == 1;
+    let mut next = 0;
+    for (group, other, emergency) in [("fire", "police", false), ("police", "fire", true)] {
+        assert_eq!(
+            alice.press(json!({"group": group, "emergency": emergency}))["result"],
+            "granted"
+        );
+        alice.speak(next..next + 10);
+        next = alice.speak_until(next + 10, "the subchannel to come", || has_it(group));
+        assert!(!has_it(other));
+        bob.heard.expect_frames(0..next);
         alice.release();
-        assert_eq!(lent(), 1);
     }
 }
 
@@ -158,6 +167,40 @@ fn owner_that_wakes_after_its_lease_has_no_call_left() {
     let next = alice.speak_until(0, "a to give way", || nodes[0].call("fire")["node"] == "b");
     bob.heard.expect_frames(0..next);
     assert_eq!(bob.press(Value::Null)["result"], "denied");
+}
+
+#[test]
+fn node_adrift_has_all_look_for_an_owner_once_one_has_found_it() {
+    let Some(mut etcd) = Etcd::start() else { return };
+    let names = Vec::from_iter((0..24).map(|at| format!("crew{at}")));
+    let groups = Vec::from_iter(names.iter().map(|name| group(name)));
+    let [a, mut b] = etcd.pair(json!({"groups": groups}));
+    wait_until("half on each", || groups_by_node(&a) == [12, 12]);
+    let alice = Client::new(&a, "alice");
+    alice.expect_ok(&alice.register(3600).with("Supported", "mcptt-cluster"));
+    let is_here = |name: &&String| {
+        alice.transact(&alice.invite(name, "chat", "mc_priority=5")).status() == Some(200)
+    };
+    let here = BTreeSet::from_iter(names.iter().filter(is_here).map(|name| sip::uri(name)));
+    assert_eq!(here.len(), 12);
+
+    etcd.process.kill();
+    // A node that refuses the connection is known to own nothing. This one gives no answer.
+    b.process().freeze();
+    let sent_looking = || {
+        let notice = alice.next_request("MESSAGE");
+        assert_eq!(notice.header("MCPTT-Owner"), Some("unknown"));
+        notice.header("MCPTT-Group").unwrap().to_owned()
+    };
+    assert!(here.contains(&sent_looking()));
+
+    let sighting = alice.request("MESSAGE", &sip::uri("mcptt"));
+    alice.send(&sighting.clone().with("MCPTT-Owner", format!("{};epoch=9999", b.url("udp"))));
+    let answer =
+        alice.sip.next("its answer", |m| m.header("Call-ID") == sighting.header("Call-ID"));
+    assert_eq!(answer.status(), Some(200));
+    // There is room for a few scouts. They are picked at random, and alone would seldom cover all.
+    assert_eq!(BTreeSet::from_iter((0..15).map(|_| sent_looking())), here);
 }
 
 #[test]
