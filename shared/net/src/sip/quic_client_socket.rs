@@ -1,16 +1,17 @@
-//! The socket of a QUIC client, made so that quinn keeps little memory for it.
+//! The socket of a QUIC client. quinn's own is made for bulk: it sets aside 3 MB for reading, and
+//! probes the kernel at each try to connect.
 
 use std::io::{self, IoSliceMut};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
-use nix::sys::socket::{setsockopt, sockopt::UdpGroSegment};
 use quinn::udp::{RecvMeta, Transmit};
-use quinn::{AsyncUdpSocket, Runtime, UdpPoller};
+use quinn::{AsyncUdpSocket, UdpPoller};
 
 use super::udp;
+use crate::udp::{Dscp, Received, Socket};
 
 /// A socket, and the address that `remote` will see. Bound to a wildcard, it follows the route.
 pub(super) fn open(
@@ -18,19 +19,14 @@ pub(super) fn open(
     remote: SocketAddr,
 ) -> io::Result<(Arc<dyn AsyncUdpSocket>, SocketAddr)> {
     let source = udp::source_for(ip, remote);
-    let (socket, probe) = (UdpSocket::bind(source)?, UdpSocket::bind(source)?);
+    let (socket, probe) = (Socket::bind(source, Dscp::BEST_EFFORT)?, UdpSocket::bind(source)?);
     probe.connect(remote)?;
-    let local = SocketAddr::new(probe.local_addr()?.ip(), socket.local_addr()?.port());
-    let same = socket.try_clone()?;
-    let socket = quinn::TokioRuntime.wrap_udp_socket(socket)?;
-    // quinn has just turned it on. A kernel that does not know the option joins nothing anyway.
-    let _ = setsockopt(&same, UdpGroSegment, &false);
+    let local = SocketAddr::new(probe.local_addr()?.ip(), socket.local_addr().port());
     Ok((Arc::new(OneByOne(socket)), local))
 }
 
-/// The kernel joins none of its datagrams. If it did, quinn would set aside 3 MB to read them.
 #[derive(Debug)]
-struct OneByOne(Arc<dyn AsyncUdpSocket>);
+struct OneByOne(Socket);
 
 impl AsyncUdpSocket for OneByOne {
     fn poll_recv(
@@ -39,26 +35,43 @@ impl AsyncUdpSocket for OneByOne {
         buffers: &mut [IoSliceMut<'_>],
         meta: &mut [RecvMeta],
     ) -> Poll<io::Result<usize>> {
-        self.0.poll_recv(cx, buffers, meta)
+        let (Some(buffer), Some(meta)) = (buffers.first_mut(), meta.first_mut()) else {
+            return Poll::Ready(Ok(0));
+        };
+        let (len, mut from) = match ready!(self.0.poll_recv(cx, buffer))? {
+            Received::Packet { len, from } => (len, from),
+            Received::Oversized { from } => (0, from),
+        };
+        // quinn knows its peer by an address in the socket's own family.
+        if let (IpAddr::V4(ip), true) = (from.ip(), self.0.local_addr().is_ipv6()) {
+            from.set_ip(ip.to_ipv6_mapped().into());
+        }
+        (meta.addr, meta.len, meta.stride) = (from, len, len);
+        Poll::Ready(Ok(1))
     }
 
     fn create_io_poller(self: Arc<Self>) -> Pin<Box<dyn UdpPoller>> {
-        self.0.clone().create_io_poller()
+        Box::pin(NeverWaits)
     }
 
+    /// A datagram that cannot leave is one more that is lost, and QUIC sends its content again.
     fn try_send(&self, transmit: &Transmit) -> io::Result<()> {
-        self.0.try_send(transmit)
+        if let Err(error) = self.0.send_to(transmit.contents, transmit.destination) {
+            tracing::debug!(%error, "QUIC datagram not sent");
+        }
+        Ok(())
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
-        self.0.local_addr()
+        Ok(self.0.local_addr())
     }
+}
 
-    fn max_receive_segments(&self) -> usize {
-        1
-    }
+#[derive(Debug)]
+struct NeverWaits;
 
-    fn may_fragment(&self) -> bool {
-        self.0.may_fragment()
+impl UdpPoller for NeverWaits {
+    fn poll_writable(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
     }
 }

@@ -81,6 +81,17 @@ async fn bad_quic_streams_leave_their_connection_usable() {
 }
 
 #[tokio::test]
+async fn quic_client_passes_over_stray_datagrams_of_any_size() {
+    let mut server = Server::start();
+    let client = server.client(Transport::Quic).await;
+    let stranger = Wire::to(client.peer.local()).await;
+    for size in [0, 1, 1200, 60_000] {
+        stranger.send(&"x".repeat(size)).await;
+        server.exchange(&client, request(Method::Options)).await;
+    }
+}
+
+#[tokio::test]
 async fn request_beyond_the_pending_limit_gets_503_until_there_is_room() {
     let mut server = Server::with("127.0.0.1:0", |c| c.limits.max_pending = 1);
     let client = server.client(Transport::Quic).await;

@@ -19,6 +19,17 @@ async fn quic_connection_survives_a_new_client_address() {
 }
 
 #[tokio::test]
+async fn quic_client_reaches_an_ipv4_server_by_its_mapped_address() {
+    let (dir, host) = (tempfile::tempdir().unwrap(), "::ffff:127.0.0.1");
+    let identity = Identity::load_or_generate(dir.path(), &[host]).unwrap();
+    let trust = Trust::ca_file(&dir.path().join("cert.pem")).unwrap();
+    let mut server = Server::with("127.0.0.1:0", |config| config.identity = Some(identity));
+    let target = format!("quic://[{host}]:{}", server.address(Transport::Quic).port());
+    let client = soon(Client::of(&target.parse().unwrap(), &trust)).await.unwrap();
+    server.exchange(&client, request(Method::Options)).await;
+}
+
+#[tokio::test]
 async fn quic_client_notices_a_server_that_falls_silent() {
     let server = Server::start();
     let (front, back) =
