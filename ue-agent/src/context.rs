@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Deref;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
 
 use mcptt_net::interface::Interface;
@@ -62,6 +63,8 @@ pub(crate) struct Context {
     pub(crate) link: watch::Sender<Result<Link, String>>,
     /// The latest epoch whose link a group has found dead, or forgotten by the server.
     pub(crate) doubted: watch::Sender<u64>,
+    /// The server refused the last try to connect, as it does when a crowd comes at once.
+    pub(crate) is_turned_away: AtomicBool,
     /// Asks for the registration and the affiliations to be sent again.
     pub(crate) refresh: Notify,
 }

@@ -1,6 +1,7 @@
 //! Keeps the agent connected, registered and affiliated, whatever happens to the server or the path.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use mcptt_net::interface::{self, Changes, Interface};
@@ -32,9 +33,7 @@ pub(crate) struct Registration {
     register: Request,
     expires: u32,
     epoch: u64,
-    /// A server has turned us away since the last wait.
-    is_crowded: bool,
-    /// What the server last advised for that case.
+    /// What the server last advised for when it turns us away.
     spread: Duration,
 }
 
@@ -46,7 +45,6 @@ impl Registration {
             context,
             expires,
             epoch: 0,
-            is_crowded: false,
             spread: FIRST_SPREAD,
         }
     }
@@ -59,6 +57,7 @@ impl Registration {
         let (mut backoff, mut changes) = (Backoff::default(), Changes::subscribe());
         loop {
             let (mut reasons, mut statuses) = (Vec::new(), Vec::new());
+            context.is_turned_away.store(false, Relaxed);
             // In a cluster each registration is with one node, and the groups find the others.
             let servers =
                 context.node.get().map_or(&context.config.server[..], std::slice::from_ref);
@@ -66,7 +65,7 @@ impl Registration {
                 match Box::pin(self.connect(target)).await {
                     Ok((link, refresh_at)) => {
                         let since = link.since;
-                        self.is_crowded = false;
+                        context.is_turned_away.store(false, Relaxed);
                         let failure = self.hold(link, refresh_at, &mut changes).await;
                         (reasons, statuses) = (vec![format!("{target}: {failure}")], vec![None]);
                         if since.elapsed() > STABLE {
@@ -82,7 +81,7 @@ impl Registration {
             }
             self.set_unregistered(reasons.join("; "));
             // A server that did not answer sorts first, and is worth another try soon.
-            let wait = match std::mem::take(&mut self.is_crowded) {
+            let wait = match context.is_turned_away.load(Relaxed) {
                 true => backoff.when_crowded(self.spread),
                 false => backoff.after(statuses.into_iter().min().flatten()),
             };
@@ -117,7 +116,8 @@ impl Registration {
         let connected = timeout(CONNECT_PATIENCE, self.context.endpoint.connect(target)).await;
         let peer = connected.map_err(|_| Failure::local("no answer"))?.map_err(|e| match e {
             mcptt_net::sip::Error::Connect { cause, .. } => {
-                self.is_crowded |= cause.kind() == std::io::ErrorKind::ResourceBusy;
+                let is_busy = cause.kind() == std::io::ErrorKind::ResourceBusy;
+                self.context.is_turned_away.fetch_or(is_busy, Relaxed);
                 Failure::local(cause)
             }
             other => Failure::local(other),

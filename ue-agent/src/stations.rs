@@ -34,6 +34,7 @@ impl Context {
             login: Mutex::new(login_of(&common.config, &common.user)),
             link: watch::Sender::new(Err(reason.to_owned())),
             doubted: watch::Sender::new(0),
+            is_turned_away: false.into(),
             refresh: Notify::new(),
             seats: Seat::default(),
             common,

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::Ordering::Relaxed;
 
 use mcptt_net::interface::any_address_for;
 use mcptt_net::sip::Peer;
@@ -192,6 +193,10 @@ impl Group {
                 }
                 Output::Event(event) => self.on_event(event),
                 Output::ServerSilent => {
+                    // It has most likely restarted, and a crowd's old sessions would slow its return.
+                    if self.context.is_turned_away.load(Relaxed) {
+                        call.media.session.put_off_keep_alive();
+                    }
                     self.ownership.is_in_doubt = true;
                     self.check_session();
                 }

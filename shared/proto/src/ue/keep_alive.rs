@@ -61,6 +61,11 @@ impl KeepAliveTimer {
         }
     }
 
+    /// Nobody is expected to answer, so the next one can wait as long as at rest.
+    pub(super) fn put_off(&mut self) {
+        self.due = self.last_sent.map_or(self.due, |sent| sent + KEEP_ALIVE_AT_REST);
+    }
+
     pub(super) fn is_at_rest(&self) -> bool {
         self.at_rest
     }
@@ -120,5 +125,25 @@ impl KeepAliveTimer {
         let (_, offset) = self.samples.iter().min_by_key(|sample| sample.0)?;
         let age = self.clock(now).wrapping_add(*offset).wrapping_sub(sent_at).cast_signed();
         Some(ms(age.max(0).unsigned_abs().into()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_that_is_put_off_waits_as_at_rest_unless_it_is_called_for() {
+        let mut now = Instant::now();
+        let mut timer = KeepAliveTimer::new(now);
+        while !timer.finds_server_silent(now) {
+            now = timer.deadline();
+            assert!(timer.fires(false, now));
+        }
+        assert_eq!(timer.deadline(), now + INTERVAL);
+        timer.put_off();
+        assert_eq!(timer.deadline(), now + KEEP_ALIVE_AT_REST);
+        timer.send_by(now + INTERVAL);
+        assert_eq!(timer.deadline(), now + INTERVAL);
     }
 }

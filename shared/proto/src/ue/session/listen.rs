@@ -69,6 +69,11 @@ impl Session {
         self.keep_alive.send_by(now);
     }
 
+    /// For [`Output::ServerSilent`], when the server is there and has more than it can do.
+    pub fn put_off_keep_alive(&mut self) {
+        self.keep_alive.put_off();
+    }
+
     fn on_rtp(&mut self, path: Path, datagram: &[u8]) -> Result<(), Dropped> {
         let (rtp, now) = (Rtp::parse(datagram)?, self.now);
         let series = if rtp.payload_type == self.settings.voice.payload_type {
