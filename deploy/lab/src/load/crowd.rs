@@ -19,6 +19,8 @@ use crate::process;
 const STAND_INS_NICENESS: usize = 10;
 /// A cohort gives way to those before it, whose devices would not share its processor.
 const COHORT_NICENESS: usize = 5;
+/// Thousands of agents in one heap miss the TLB at every turn, so glibc is asked for huge pages.
+const HUGE_PAGES: &str = "glibc.malloc.hugetlb=1:glibc.malloc.top_pad=16777216";
 
 #[derive(Debug)]
 pub(crate) struct Worker {
@@ -35,7 +37,7 @@ impl Worker {
         let (cohort, has_agents) = (ues[0].cohort, ues[0].role != Role::StandIn);
         let mut command = Command::new("nice");
         let niceness = if has_agents { cohort * COHORT_NICENESS } else { STAND_INS_NICENESS };
-        command.args(["-n", &niceness.to_string()]);
+        command.args(["-n", &niceness.to_string()]).env("GLIBC_TUNABLES", HUGE_PAGES);
         command.arg(std::env::current_exe()?).arg("load-worker").process_group(0);
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(File::create(&log)?);
         let mut child = command.spawn().context("cannot start a worker through `nice`")?;
