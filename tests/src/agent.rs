@@ -128,12 +128,13 @@ impl Agent {
         });
     }
 
-    /// Speaks on from frame `first` until `done`, and gives the number of the next frame.
+    /// Speaks frame `first`, goes on until `done`, and gives the number of the next frame.
     #[track_caller]
     pub fn speak_until(&self, first: u32, what: &str, mut done: impl FnMut() -> bool) -> u32 {
         let limit = first + DEADLINE.div_duration_f32(voice::FRAME) as u32;
         let mut next = first;
-        self.speak((first..limit).take_while(|_| !done()).inspect(|number| next = number + 1));
+        let numbers = (first..limit).take_while(|&number| number == first || !done());
+        self.speak(numbers.inspect(|number| next = number + 1));
         assert!(next < limit, "timed out waiting for {what}");
         next
     }

@@ -113,7 +113,8 @@ impl Inbox<Datagram> {
     #[track_caller]
     pub fn expect_frames(&self, numbers: impl IntoIterator<Item = u32>) {
         let numbers: Vec<_> = numbers.into_iter().collect();
-        within(DEADLINE, || self.frames().contains(numbers.last()?).then_some(()));
+        let last = numbers.last().expect("a frame to expect");
+        within(DEADLINE, || self.frames().contains(last).then_some(()));
         assert_eq!(self.frames(), numbers);
     }
 

@@ -165,7 +165,8 @@ fn owner_that_wakes_after_its_lease_has_no_call_left() {
     alice.take_floor();
     nodes[0].process().signal("SIGCONT");
     let next = alice.speak_until(0, "a to give way", || nodes[0].call("fire")["node"] == "b");
-    bob.heard.expect_frames(0..next);
+    alice.speak(next..next + 10);
+    bob.heard.expect_frames(0..next + 10);
     assert_eq!(bob.press(Value::Null)["result"], "denied");
 }
 
